@@ -1,0 +1,1 @@
+"""Bases, the blocked design, least squares and the choice of smoothness."""

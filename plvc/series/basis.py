@@ -1,0 +1,251 @@
+"""Bases in one index, and the layout of a design built from them.
+
+At any z only `width` neighbouring functions of a basis are non-zero. `locate`
+finds the first of them and `local` gives their values, one row a function.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import sparse
+
+from plvc._typing import Floats, Ints
+
+
+def count_below(cuts: Floats, z: Floats) -> Ints:
+    """Count, for each z, the sorted cuts that do not exceed it."""
+    if len(cuts) > 64 or len(z) < 2000:
+        return np.searchsorted(cuts, z, side="right")
+    # Comparisons vectorise; binary search stalls on its branches.
+    count = np.zeros(len(z), dtype=np.uint8)
+    for cut in cuts:
+        count += (z >= cut).view(np.uint8)
+    return count
+
+
+@dataclass(frozen=True)
+class Spline:
+    """B-splines on [low, high]; without interior knots, a polynomial."""
+
+    index: int
+    low: float
+    high: float
+    interior: tuple[float, ...]
+    degree: int
+
+    @property
+    def size(self) -> int:
+        return len(self.interior) + self.degree + 1
+
+    @property
+    def width(self) -> int:
+        return self.degree + 1
+
+    @cached_property
+    def knots(self) -> Floats:
+        ends = self.width
+        return np.array([self.low] * ends + list(self.interior) + [self.high] * ends)
+
+    @cached_property
+    def cuts(self) -> Floats:
+        return np.array(self.interior, dtype=float)
+
+    def locate(self, z: Floats) -> Ints:
+        return count_below(self.cuts, z).astype(np.intp)
+
+    def local(self, z: Floats, first: Ints | int, order: int = 0) -> Floats:
+        """Run de Boor's recursion; its last `order` steps differentiate."""
+        degree = self.degree
+        if order > degree:
+            return np.zeros((self.width, len(z)))
+        knots = [self.knots[first + k] for k in range(1, 2 * degree + 1)]
+        gaps = [z - knot for knot in knots]
+        values = np.empty((self.width, len(z)))
+        values[0] = 1.0
+        for step in range(1, degree + 1):
+            for k in reversed(range(step)):
+                left, right = degree - step + k, degree + k
+                share = values[k] * (1 / (knots[right] - knots[left]))
+                if step > degree - order:
+                    rising = step * share
+                    np.negative(rising, out=values[k])
+                else:
+                    rising = share * gaps[left]
+                    share *= gaps[right]
+                    np.negative(share, out=values[k])
+                if k == step - 1:
+                    values[step] = rising
+                else:
+                    values[k + 1] += rising
+        return values
+
+
+@dataclass(frozen=True)
+class Power:
+    """A power series with `size` terms, as Legendre polynomials on [low, high]."""
+
+    index: int
+    low: float
+    high: float
+    size: int
+
+    @property
+    def width(self) -> int:
+        return self.size
+
+    @property
+    def cuts(self) -> Floats:
+        return np.empty(0)
+
+    def locate(self, z: Floats) -> Ints:
+        return np.zeros(len(z), dtype=np.intp)
+
+    def local(self, z: Floats, first: Ints | int, order: int = 0) -> Floats:
+        stretch = 2 / (self.high - self.low)
+        series = legendre.legder(np.eye(self.size), order, scl=stretch)
+        powers = legendre.legvander((z - self.low) * stretch - 1, len(series) - 1)
+        return np.asarray(series.T @ powers.T, dtype=float)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Indicators of the codes 0, 1, ...; the first `skip` codes have none."""
+
+    index: int
+    size: int
+    skip: int = 0
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    @property
+    def cuts(self) -> Floats:
+        return np.arange(1, self.size + self.skip) - 0.5
+
+    def locate(self, z: Floats) -> Ints:
+        return np.maximum(z.astype(np.intp) - self.skip, 0)
+
+    def local(self, z: Floats, first: Ints | int, order: int = 0) -> Floats:
+        return (z >= self.skip).astype(float)[None, :]
+
+
+Margin = Spline | Power | Levels
+
+
+@dataclass(frozen=True)
+class Part:
+    """One regressor times the tensor product of some margins.
+
+    `column` is the regressor's position in the rows' `x`, or None for ones. A
+    constant coefficient has no margins, except that a set of dummies is held as
+    one `Levels` margin.
+    """
+
+    column: int | None
+    margins: tuple[Margin, ...] = ()
+    varying: bool = False
+
+    @cached_property
+    def size(self) -> int:
+        return math.prod(margin.size for margin in self.margins)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of a design, part by part."""
+
+    parts: tuple[Part, ...]
+
+    @cached_property
+    def slices(self) -> tuple[slice, ...]:
+        edges = accumulate((part.size for part in self.parts), initial=0)
+        return tuple(slice(start, stop) for start, stop in pairwise(edges))
+
+    @cached_property
+    def size(self) -> int:
+        return sum(part.size for part in self.parts)
+
+    @cached_property
+    def varying(self) -> np.ndarray[tuple[int, ...], np.dtype[np.bool_]]:
+        """Mark the columns that belong to curves."""
+        flags = np.array([part.varying for part in self.parts], dtype=bool)
+        return np.repeat(flags, [part.size for part in self.parts])
+
+    @cached_property
+    def margins(self) -> tuple[Margin, ...]:
+        return tuple(dict.fromkeys(m for part in self.parts for m in part.margins))
+
+    def with_margins(self, changes: dict[int, tuple[Margin, ...]]) -> "Layout":
+        """Return the layout with new margins for some varying parts."""
+        return Layout(
+            tuple(
+                Part(part.column, changes[k], True) if k in changes else part
+                for k, part in enumerate(self.parts)
+            )
+        )
+
+
+def tensor(first: Floats, second: Floats) -> Floats:
+    """Multiply every row of `first` by every row of `second`."""
+    product = first[:, None, :] * second[None, :, :]
+    return product.reshape(len(first) * len(second), first.shape[1])
+
+
+def basis_entries(
+    margins: Sequence[Margin],
+    z: Sequence[Floats],
+    count: int,
+    orders: dict[int, int] | None = None,
+    linear: bool = False,
+) -> tuple[Ints, Floats]:
+    """Return the columns and values of a tensor product's non-zeros at each z.
+
+    `orders` asks for derivatives, by index. Beyond its range a margin is held at
+    its end value, or with `linear` continued along its tangent.
+    """
+    orders = orders or {}
+    own_indexes = [margin.index for margin in margins]
+    columns = np.zeros((1, count), dtype=np.intp)
+    flat = any(order for k, order in orders.items() if k not in own_indexes)
+    values: Floats = np.full((1, count), 0.0 if flat else 1.0)
+    for margin in margins:
+        first, local = _extended(
+            margin, z[margin.index], orders.get(margin.index, 0), linear
+        )
+        values = tensor(values, local)
+        own = first + np.arange(margin.width)[:, None]
+        columns = (columns[:, None] * margin.size + own).reshape(len(values), count)
+    return columns, values
+
+
+def basis_matrix(
+    margins: Sequence[Margin],
+    z: Sequence[Floats],
+    count: int,
+    orders: dict[int, int] | None = None,
+    linear: bool = False,
+) -> sparse.csr_array:
+    """Return `basis_entries` as a sparse matrix with a row for each z."""
+    columns, values = basis_entries(margins, z, count, orders, linear)
+    starts = np.arange(count + 1) * len(values)
+    shape = (count, math.prod(margin.size for margin in margins))
+    return sparse.csr_array((values.T.ravel(), columns.T.ravel(), starts), shape=shape)
+
+
+def _extended(
+    margin: Margin, z: Floats, order: int, linear: bool
+) -> tuple[Ints, Floats]:
+    inside = z if isinstance(margin, Levels) else np.clip(z, margin.low, margin.high)
+    first = margin.locate(inside)
+    values = margin.local(inside, first, order)
+    if order > int(linear):
+        values[:, z != inside] = 0.0
+    elif linear and order == 0:
+        values += (z - inside) * margin.local(inside, first, 1)
+    return first, values
