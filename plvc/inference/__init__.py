@@ -1,0 +1,1 @@
+"""Covariances, bands, the variance function and the wild bootstrap."""
