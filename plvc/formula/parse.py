@@ -1,0 +1,224 @@
+"""Split a formula into its response, constant terms and vc() terms."""
+
+import ast
+import io
+import re
+import tokenize
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from keyword import iskeyword
+from typing import Any
+
+import patsy
+
+from plvc.exceptions import PLVCError, check_keywords
+from plvc.formula.options import KEYWORDS, Options, read_options
+from plvc.formula.scope import FALLBACK
+
+Terms = tuple[tuple[str, ...], ...]  # each term lists its factors; () is the intercept
+EXAMPLE = "Write it like 'y ~ w + vc(x1 + x2, by=z)'."
+
+
+@dataclass(frozen=True)
+class Varying:
+    """One vc() term."""
+
+    terms: Terms
+    by: tuple[str, ...]
+    options: Options
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula. `labels` renames factors whose code is not their name."""
+
+    text: str
+    response: str | None
+    constant: Terms
+    varying: tuple[Varying, ...]
+    labels: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def codes(self) -> tuple[str, ...]:
+        """Return every factor's code, once."""
+        terms = [*self.constant, *(t for v in self.varying for t in (*v.terms, v.by))]
+        left = [] if self.response is None else [self.response]
+        return tuple(dict.fromkeys([*left, *(code for term in terms for code in term)]))
+
+    def label(self, code: str) -> str:
+        return self.labels.get(code, code)
+
+
+@contextmanager
+def _reading(text: str) -> Iterator[None]:
+    """Turn any failure of patsy's or Python's parser into a clear error."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except PLVCError:
+        raise
+    except Exception as error:
+        reason = getattr(error, "message", None) or getattr(error, "msg", None) or error
+        raise PLVCError(f"Cannot read {text!r}: {reason}. {EXAMPLE}") from error
+
+
+def python_tree(code: str) -> ast.expr:
+    """Parse one Python expression."""
+    with _reading(code):
+        return ast.parse(code.strip(), mode="eval").body
+
+
+def _sides(text: str) -> tuple[Terms, Terms]:
+    with _reading(text):
+        if re.search(r"\*\*\s*\d{3}", re.sub(r"\w\([^()]*\)", "", text)):
+            raise PLVCError(
+                f"The power in {text!r} is too large. Use I(x**k) for powers."
+            )
+        model = patsy.ModelDesc.from_formula(text)
+    left, right = (
+        tuple(tuple(factor.code for factor in term.factors) for term in side)
+        for side in (model.lhs_termlist, model.rhs_termlist)
+    )
+    return left, right
+
+
+def _tokens(code: str) -> list[tokenize.TokenInfo]:
+    with _reading(code):
+        return list(tokenize.generate_tokens(io.StringIO(code).readline))
+
+
+def _calls_vc(code: str) -> bool:
+    if "vc" not in code:
+        return False
+    words = ["", *(token.string for token in _tokens(code))]
+    return any(
+        words[k : k + 2] == ["vc", "("] and words[k - 1] != "."
+        for k in range(len(words))
+    )
+
+
+def _split_call(code: str) -> tuple[str, str]:
+    """Return the first argument of vc(...), which is not Python, and the rest."""
+    depth, comma, close = 0, None, None
+    for token in _tokens(code):
+        if token.type != tokenize.OP:
+            continue
+        depth += (token.string in "([{") - (token.string in ")]}")
+        if token.string == "," and depth == 1 and comma is None:
+            comma = token.start[1]
+        if depth == 0:
+            close = token.start[1]
+            break
+    if (
+        not code.startswith("vc(")
+        or close != len(code) - 1
+        or _calls_vc(code[3:-1] or "1")
+    ):
+        raise PLVCError(
+            f"vc() must stand as a term of its own, but {code!r} puts it inside another "
+            "expression. Transform its terms instead: vc(np.log(x), by=z)."
+        )
+    return (code[3:-1], "") if comma is None else (code[3:comma], code[comma + 1 : -1])
+
+
+def _evaluate(name: str, node: ast.expr, names: Mapping[str, Any]) -> Any:
+    try:
+        return eval(
+            compile(ast.Expression(node), "<formula>", "eval"), {**FALLBACK, **names}
+        )
+    except Exception as error:
+        raise PLVCError(
+            f"Cannot evaluate {name}={ast.unparse(node)} in vc(): {error}. Give a "
+            "number, a quoted word or a variable that is defined."
+        ) from error
+
+
+def _varying(code: str, names: Mapping[str, Any]) -> Varying:
+    first, rest = _split_call(code)
+    if not first.strip() or re.match(r"\s*\w+\s*=(?!=)", first):
+        raise PLVCError(
+            f"vc() needs its terms first; got {code!r}. Write vc(x, by=z), or "
+            "vc(1, by=z) for a varying intercept alone."
+        )
+    call = python_tree(f"vc({rest})")
+    assert isinstance(call, ast.Call)
+    nodes = dict(zip(KEYWORDS, call.args, strict=False))
+    check_keywords("vc()", [keyword.arg or "**" for keyword in call.keywords], KEYWORDS)
+    nodes.update((keyword.arg or "", keyword.value) for keyword in call.keywords)
+    if len(nodes) < len(call.args) + len(call.keywords):
+        raise PLVCError(
+            f"{code!r} gives an argument of vc() twice. Join terms with +, and give "
+            "each option once: vc(x1 + x2, by=z, df=6)."
+        )
+    if "by" not in nodes:
+        raise PLVCError(
+            f"vc() needs an index, but {code!r} has no `by`. Write vc({first}, by=z)."
+        )
+    by = nodes.pop("by")
+    members = by.elts if isinstance(by, ast.List | ast.Tuple) else [by]
+    indexes = tuple(_index_code(member) for member in members)
+    if not indexes or len(set(indexes)) < len(indexes):
+        raise PLVCError(
+            f"`by` must name one or more different indexes; got {ast.unparse(by)}. "
+            "Write by=z or by=[z1, z2]."
+        )
+    left, terms = _sides(first)
+    if left or not terms:
+        raise PLVCError(
+            f"vc() takes a right-hand side with at least one term; got {first!r}. "
+            "Write vc(x1 + x2, by=z), or vc(1, by=z)."
+        )
+    values = {name: _evaluate(name, node, names) for name, node in nodes.items()}
+    return Varying(terms, indexes, read_options(**values))
+
+
+def lookup_code(name: str) -> str:
+    """Return code that reads the column `name`."""
+    plain = name.isidentifier() and name.isascii() and not iskeyword(name)
+    return name if plain else f"Q({name!r})"
+
+
+def _index_code(node: ast.expr) -> str:
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):
+        return lookup_code(node.value)
+    return ast.unparse(node)
+
+
+def parse(text: Any, names: Mapping[str, Any], response: bool = True) -> Formula:
+    """Parse a formula; without `response`, a right-hand side with no vc()."""
+    if not isinstance(text, str):
+        raise PLVCError(
+            f"The formula must be a string; got {type(text).__name__}. {EXAMPLE}"
+        )
+    text = re.sub(r"\s*\n\s*", " ", text).strip()
+    left, right = _sides(text)
+    if any(_calls_vc(code) for term in left for code in term):
+        raise PLVCError(f"vc() belongs on the right of ~; got {text!r}. {EXAMPLE}")
+    if response and (len(left) != 1 or len(left[0]) != 1):
+        raise PLVCError(
+            f"The formula needs one response left of ~; got {text!r}. {EXAMPLE}"
+        )
+    constant, varying = [], []
+    for term in right:
+        calls = [code for code in term if _calls_vc(code)]
+        if not calls:
+            constant.append(term)
+        elif len(term) == 1:
+            varying.append(_varying(term[0], names))
+        else:
+            other = next((code for code in term if code not in calls), "w")
+            raise PLVCError(
+                f"vc() cannot be part of an interaction; got {':'.join(term)}. Move "
+                f"the other factor inside: vc({other}:x, by=z) or vc({other}*x, by=z)."
+            )
+    if not response and (left or varying):
+        raise PLVCError(
+            f"Expected a plain right-hand side, with no response and no vc(); got "
+            f"{text!r}. List the variables, as in 'z + w'."
+        )
+    if response and not right:
+        raise PLVCError(f"The formula {text!r} has no terms on its right. {EXAMPLE}")
+    return Formula(text, left[0][0] if left else None, tuple(constant), tuple(varying))

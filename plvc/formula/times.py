@@ -1,0 +1,67 @@
+"""Dates, periods and durations as elapsed days."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from plvc._typing import Floats
+
+_DAY = np.timedelta64(1, "D")
+
+
+@dataclass(frozen=True)
+class TimeScale:
+    """How an index in days is shown: as durations, or as dates in a time zone."""
+
+    duration: bool = False
+    zone: str | None = None
+
+    def to_days(self, values: Any) -> Floats:
+        """Convert times, or text that names them, to days; missing ones give NaN."""
+        index = pd.Index(values)
+        if len(index) and pd.api.types.is_numeric_dtype(index) and index.notna().any():
+            raise TypeError("numbers are not times")
+        if self.duration:
+            return np.asarray(pd.to_timedelta(index).to_numpy() / _DAY, dtype=float)
+        if isinstance(index, pd.PeriodIndex):
+            index = index.to_timestamp()
+        dates = pd.DatetimeIndex(index)
+        if dates.tz is None and self.zone:
+            dates = dates.tz_localize(self.zone)
+        if dates.tz is not None:
+            dates = dates.tz_convert(None)
+        return np.asarray(
+            (dates.to_numpy() - np.datetime64(0, "D")) / _DAY, dtype=float
+        )
+
+    def from_days(self, days: Floats) -> Any:
+        """Convert days back, to the millisecond."""
+        ticks = np.round(np.asarray(days) * 86_400_000).astype(np.int64)
+        if self.duration:
+            return pd.TimedeltaIndex(ticks.astype("m8[ms]"))
+        dates = pd.DatetimeIndex(ticks.astype("M8[ms]"))
+        return dates.tz_localize("UTC").tz_convert(self.zone) if self.zone else dates
+
+
+def zone_name(zone: Any) -> str | None:
+    """Return a name that pandas can look up again, or else UTC."""
+    if zone is None:
+        return None
+    try:
+        pd.Timestamp(0, tz=str(zone))
+    except Exception:
+        return "UTC"
+    return str(zone)
+
+
+def time_scale(column: Any) -> TimeScale | None:
+    """Return the scale of a column of times, and None for any other column."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return TimeScale()
+    if column.dtype.kind == "m":
+        return TimeScale(duration=True)
+    if column.dtype.kind == "M":
+        return TimeScale(zone=zone_name(getattr(column.dtype, "tz", None)))
+    return None
