@@ -1,0 +1,1 @@
+"""The kernel profile least-squares estimator."""
