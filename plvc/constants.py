@@ -1,0 +1,236 @@
+"""The part of the results that statsmodels defines: inference on gamma."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import special
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.wrapper import ResultsWrapper
+
+from plvc._typing import Floats
+from plvc.exceptions import PLVCError, UnavailableError, check_alpha, listing
+from plvc.fitting.record import Fit
+from plvc.inference.bands import pointwise_critical
+
+
+class ConstantResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
+    """Results whose `params` are the constant coefficients alone.
+
+    It is a `ResultsWrapper` because table makers ask for one, but it wraps nothing:
+    every attribute is labelled already, and is a fresh copy.
+    """
+
+    _fit: Fit
+
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+
+    @property
+    def _results(self) -> "ConstantResults":
+        return self
+
+    @cached_property
+    def _gamma(self) -> tuple[Floats, Floats]:
+        fit, law = self._fit, self._fit.inference.constants
+        own = np.flatnonzero(fit.estimated)
+        loadings = law.loadings[own]
+        return fit.surface.coef[own], loadings * law.signs @ loadings.T
+
+    def _series(self, values: Any) -> pd.Series:
+        return pd.Series(values, index=self._fit.param_names, dtype=float, copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        r"""The constant coefficients :math:`\hat\gamma`."""
+        return self._series(self._gamma[0])
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return self._series(np.sqrt(np.diag(self._gamma[1])))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The ratios of `params` to `bse`."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values, from the t law if `use_t` and otherwise the normal."""
+        tail, df = -np.abs(self.tvalues.to_numpy()), self._fit.t_df
+        return self._series(
+            2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail))
+        )
+
+    @property
+    def use_t(self) -> bool:
+        """Whether inference uses the t and F laws."""
+        return self._fit.use_t
+
+    @property
+    def cov_type(self) -> str:
+        """The name of the covariance estimator."""
+        return self._fit.inference.spec.kind
+
+    @property
+    def df_resid(self) -> float:
+        """The rows less the trace of the hat matrix, spline columns included."""
+        return self._fit.df_resid
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of t and F tests: G - 1 with G clusters."""
+        return self._fit.df_inference
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        r"""Return :math:`\hat\gamma \pm c\, se`, in columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        """
+        half = pointwise_critical(check_alpha(alpha), self._fit.t_df) * self.bse
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    @contextmanager
+    def _statsmodels(self, hypothesis: Any = None, scale: Any = None) -> Iterator[Any]:
+        """Lend gamma and its covariance to statsmodels, and explain its refusals."""
+        names = self._fit.param_names
+        if scale is not None:
+            raise PLVCError(
+                "scale= does not apply to these covariances. Multiply the result instead."
+            )
+        data = SimpleNamespace(cov_names=names, param_names=names, xnames=names)
+        plain = LikelihoodModelResults(
+            SimpleNamespace(data=data), self._gamma[0].copy()
+        )
+        plain.cov_params_default, plain.use_t = self._gamma[1].copy(), self.use_t
+        plain.df_resid = self.df_resid_inference
+        try:
+            yield plain
+        except (patsy.PatsyError, ValueError, TypeError, IndexError, KeyError) as error:
+            raise PLVCError(
+                f"Cannot apply {hypothesis!r} to the constant coefficients, which are "
+                f"{listing(names) or 'none'}: {getattr(error, 'message', error)}. For a "
+                "varying coefficient use curve() or test_constancy()."
+            ) from error
+
+    def _constraint(self, r_matrix: Any) -> tuple[Floats, Floats]:
+        found = patsy.DesignInfo(self._fit.param_names).linear_constraint(r_matrix)
+        return found.coefs, found.constants.ravel()
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        r"""Return the covariance V of `params`, or :math:`R V R'`, as statsmodels does.
+
+        Parameters
+        ----------
+        r_matrix, other : array_like, optional
+            R, and another matrix to take the place of the second R.
+        column : str, int or list, optional
+            The coefficients to keep.
+        scale : None
+            Refused, since a sandwich has no scale to replace.
+        cov_p : array_like, optional
+            A matrix to use in place of V.
+        """
+        names = self._fit.param_names
+        with self._statsmodels(
+            column if r_matrix is None else r_matrix, scale
+        ) as plain:
+            if r_matrix is not None or other is not None:
+                return plain.cov_params(r_matrix, column, None, cov_p, other)
+            frame = pd.DataFrame(
+                np.asarray(plain.cov_params(cov_p=cov_p)), index=names, columns=names
+            )
+            if column is None:
+                return frame
+            named = isinstance(np.ravel(column)[0], str)
+            return (frame.loc if named else frame.iloc)[column, column]
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> Any:
+        r"""Test each row of :math:`R\gamma = q`, as statsmodels' `t_test` does.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            For example ``"w1 = w2"``.
+        cov_p : array_like, optional
+        use_t : bool, optional
+        """
+        with self._statsmodels(r_matrix) as plain:
+            return plain.t_test(self._constraint(r_matrix), cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool | None = True,
+    ) -> Any:
+        r"""Test :math:`R\gamma = q` by :math:`(R\hat\gamma - q)'(RVR')^{-1}(R\hat\gamma - q)`.
+
+        The parameters and the result are those of statsmodels' `wald_test`.
+        """
+        with self._statsmodels(r_matrix) as plain:
+            rows, values = self._constraint(r_matrix)
+            if cov_p is None and invcov is None:
+                # In units of their own errors, no constraint is lost to rounding.
+                units = np.sqrt(np.abs(np.diag(plain.cov_params(rows)).ravel()))
+                units[units == 0] = 1.0
+                rows, values = rows / units[:, None], values / units
+            return plain.wald_test(
+                (rows, values),
+                cov_p,
+                invcov,
+                use_f,
+                df_constraints,
+                scalar is not False,
+            )
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
+        """Return `wald_test`, divided by the number of constraints, on the F law."""
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
+
+    def wald_test_terms(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        """Refuse: statsmodels' version needs one design for all terms."""
+        raise PLVCError(
+            "wald_test_terms() is not available. Use wald_test('a = 0, b = 0') for "
+            "constant terms, and summary() or test_constancy() for curves."
+        )
+
+    def t_test_pairwise(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        """Refuse: statsmodels' version would compare the wrong coefficients."""
+        raise PLVCError(
+            "t_test_pairwise() is not available. Use t_test('C(g)[T.a] = C(g)[T.b]')."
+        )
+
+    def initialize(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        """Refuse: results never change."""
+        raise PLVCError(
+            "Results never change, so initialize() is not available. Fit the model again."
+        )
+
+    @property
+    def normalized_cov_params(self) -> NoReturn:
+        """Refused: a sandwich is no multiple of one matrix."""
+        raise UnavailableError(
+            "normalized_cov_params is not available. Use cov_params()."
+        )

@@ -1,0 +1,141 @@
+"""Curves and predictions as linear functions of a layout's coefficients."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from plvc._typing import Floats, Mask
+from plvc.exceptions import PLVCError, check_option
+from plvc.fitting.record import Fit
+from plvc.formula.options import EXTRAPOLATIONS
+from plvc.inference.covariance import Sampling
+from plvc.series.basis import Layout, Levels, basis_matrix
+from plvc.series.source import Rows
+
+
+@dataclass(frozen=True)
+class Combination:
+    """A weighted sum of constant columns and curves, or its derivative by index."""
+
+    constants: Floats
+    curves: dict[int, float]
+    offset: float = 0.0
+    orders: dict[int, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Reach:
+    """Points beyond the fitted range, those to be NaN, and the curves to run on."""
+
+    outside: Mask
+    void: Mask
+    linear: frozenset[int]
+
+
+def reach(
+    fit: Fit, parts: Iterable[int], z: Sequence[Floats], count: int, override: Any
+) -> Reach:
+    """Apply each curve's rule for extrapolation, or the override."""
+    if override is not None:
+        check_option("extrapolate", override, EXTRAPOLATIONS)
+    outside, void, linear = (
+        np.zeros(count, dtype=bool),
+        np.zeros(count, dtype=bool),
+        set(),
+    )
+    for k in parts:
+        rule = override or fit.encoding.coefficients[k].extrapolate
+        for margin in fit.surface.layout.parts[k].margins:
+            if isinstance(margin, Levels):
+                continue
+            index, values = fit.encoding.indexes[margin.index], z[margin.index]
+            # A grid's ends may come back rounded, and dates to the millisecond.
+            slack = 1e-12 * (margin.high - margin.low) + (2e-8 if index.time else 0.0)
+            beyond = (values < margin.low - slack) | (values > margin.high + slack)
+            if not beyond.any():
+                continue
+            if rule == "raise":
+                shown = index.to_labels(
+                    np.array([margin.low, margin.high, values[beyond][0]])
+                )
+                low, high, value = (
+                    one if index.time else f"{one:.6g}" for one in shown
+                )
+                raise PLVCError(
+                    f"{index.name} must lie in the fitted range, {low} to {high}; got "
+                    f"{value} ({beyond.sum()} outside in all). Pass extrapolate='nan', "
+                    "'constant' or 'linear', here or in vc()."
+                )
+            outside |= beyond
+            void |= beyond & (rule == "nan")
+            linear |= {k} if rule == "linear" else set()
+    return Reach(outside, void, frozenset(linear))
+
+
+def curve_rows(
+    layout: Layout,
+    combination: Combination,
+    z: Sequence[Floats],
+    count: int,
+    linear: frozenset[int],
+) -> Any:
+    """Return the sparse rows that give a combination at each z."""
+    pieces = [
+        sparse.csr_array(np.ones((count, 1)))
+        @ sparse.csr_array(combination.constants[None])
+    ]
+    for k, part in enumerate(layout.parts):
+        if k in combination.curves:
+            basis = basis_matrix(
+                part.margins, z, count, combination.orders, k in linear
+            )
+            pieces.append(basis * combination.curves[k])
+        elif part.varying:
+            pieces.append(sparse.csr_array((count, part.size)))
+    return sparse.csr_array(sparse.hstack(pieces))
+
+
+def average_row(fit: Fit, layout: Layout, combination: Combination) -> Floats:
+    """Return the row that gives a combination's mean over the sample."""
+    row = np.zeros((1, layout.size))
+    row[0, : len(combination.constants)] = combination.constants
+    for k, weight in combination.curves.items():
+        margins = layout.parts[k].margins
+        if combination.orders.keys() <= {margin.index for margin in margins}:
+            row[0, layout.slices[k]] = weight * fit.overview.means(
+                margins, combination.orders
+            )
+    return row
+
+
+def design_rows(layout: Layout, rows: Rows, linear: frozenset[int]) -> Any:
+    """Return the sparse design of some rows, without weights."""
+    pieces = []
+    for k, part in enumerate(layout.parts):
+        basis = basis_matrix(part.margins, rows.z, len(rows), None, k in linear)
+        if part.column is not None:
+            basis.data = basis.data * np.repeat(
+                rows.x[part.column], np.diff(basis.indptr)
+            )
+        pieces.append(basis)
+    return sparse.csr_array(sparse.hstack(pieces))
+
+
+def point_values(
+    fit: Fit, combination: Combination, rows: Callable[[Layout], Any]
+) -> Floats:
+    """Return the estimates of some contrasts, and NaN for those not identified."""
+    surface = fit.surface
+    contrasts = rows(surface.layout)
+    hidden = surface.curve_null.hides(contrasts) | any(
+        k in surface.hidden for k in combination.curves
+    )
+    return np.where(hidden, np.nan, contrasts @ surface.coef + combination.offset)
+
+
+def law_of(fit: Fit, combination: Combination) -> Sampling:
+    """Return the sampling law on which a combination's intervals rest."""
+    return fit.inference.curves if combination.curves else fit.inference.constants

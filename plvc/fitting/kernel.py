@@ -1,0 +1,100 @@
+"""Fit a sample by kernel profile least squares."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from plvc.exceptions import PLVCError, check_integer, check_option
+from plvc.fitting import checks
+from plvc.fitting.record import Fit, Inference, KernelChoice, Live, Surface, finished
+from plvc.inference.covariance import CovSpec
+from plvc.kernel.bandwidth import cross_validate
+from plvc.kernel.local import KERNELS, Window
+from plvc.kernel.profile import prepare_arrays, shared_indexes
+from plvc.kernel.tables import (
+    constant_sampling,
+    curve_sampling,
+    nothing_hidden,
+    tabulate,
+)
+from plvc.series.problem import Problem
+from plvc.series.blocks import evaluate
+from plvc.series.source import only
+
+
+def _given_bandwidth(bandwidth: Any, count: int) -> tuple[float, ...]:
+    listed = list(bandwidth) if np.ndim(bandwidth) == 1 else [bandwidth] * count
+    try:
+        widths = [
+            pd.Timedelta(h) / pd.Timedelta(days=1) if hasattr(h, "days") else float(h)
+            for h in listed
+        ]
+    except (TypeError, ValueError):
+        widths = []
+    if len(widths) != count or not all(0 < h < np.inf for h in widths):
+        raise PLVCError(
+            f"bandwidth must be 'cv', a positive number, or one for each of the {count} "
+            f"indexes; got {bandwidth!r}. Give it in the units of the index."
+        )
+    return tuple(widths)
+
+
+def choose_window(
+    problem: Problem, bandwidth: Any, kernel: Any, degree: Any
+) -> KernelChoice:
+    """Check the options, and cross-validate the bandwidth if that is asked for."""
+    kernel, degree = (
+        check_option("kernel", kernel, KERNELS),
+        check_integer("degree", degree, 0, 1),
+    )
+    count = len(shared_indexes(problem))
+    if isinstance(bandwidth, str) and bandwidth == "cv":
+        best, attempts = cross_validate(prepare_arrays(problem), kernel, degree)
+        return KernelChoice(Window(kernel, best.bandwidth, degree), tuple(attempts))
+    return KernelChoice(Window(kernel, _given_bandwidth(bandwidth, count), degree), ())
+
+
+def infer(live: Live, spec: CovSpec, use_t: bool | None, debias: bool) -> Inference:
+    """Estimate the covariances; with `debias`, the curves' allow for smoothing bias."""
+    problem, profile = live.problem, live.profile
+    groups, indexes = only(problem.source).groups, shared_indexes(problem)
+    constants, meat = constant_sampling(profile, problem.template, groups, spec)
+    if meat.exact_rows:
+        checks.warn_exact_rows(live.sample, meat.exact_rows)
+    curves = curve_sampling(profile, problem.template, indexes, groups, spec, debias)
+    return Inference(spec, use_t, constants, curves, meat.clusters)
+
+
+def fit_kernel(
+    live: Live, choice: KernelChoice, spec: CovSpec, use_t: bool | None
+) -> tuple[Fit, Live]:
+    """Fit the rows in the choice's window."""
+    live = replace(live, window=choice.window)
+    problem, profile = live.problem, live.profile
+    arrays, rows = profile.arrays, only(problem.source)
+    layout, coef = tabulate(profile, problem.template, shared_indexes(problem))
+    kept = layout.varying.copy()
+    kept[: len(arrays.kept_constants)] = arrays.kept_constants
+    curves = tuple(k for k, part in enumerate(layout.parts) if part.varying)
+    edf = [float(kept[place].sum()) for place in layout.slices[: curves[0]]]
+    edf += list(
+        arrays.kept_curves * float(profile.own_weight.sum()) / arrays.kept_curves.sum()
+    )
+    if sum(edf) > problem.nobs - 1:
+        raise PLVCError(
+            f"Too few rows: at this bandwidth the fit uses {sum(edf):.1f} degrees of "
+            f"freedom on {problem.nobs} rows. Widen the bandwidth, or supply more rows."
+        )
+    ssr = float(arrays.weights @ (rows.y - evaluate(layout, rows, coef)) ** 2)
+    null = nothing_hidden(layout)
+    surface = Surface(
+        layout, coef, kept, tuple(map(float, edf)), ssr, null, null, arrays.hidden
+    )
+    binned = len(profile.smoother.nodes.places) < problem.nobs
+    choice = replace(choice, thin=int(profile.thin.sum()), binned=binned)
+    inference = infer(live, spec, use_t, bool(choice.attempts))
+    return finished(
+        live, surface, inference, choice, curves if choice.attempts else ()
+    ), live

@@ -1,0 +1,326 @@
+"""The model that a user builds from a formula or from arrays."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any, NoReturn
+
+import numpy as np
+from statsmodels.base.model import Model
+
+from plvc._typing import Floats
+from plvc.exceptions import PLVCError, UnavailableError, check_option, checked
+from plvc.fitting.checks import review
+from plvc.fitting.kernel import choose_window, fit_kernel
+from plvc.fitting.overview import removed
+from plvc.fitting.record import Fit, Live, SeriesChoice
+from plvc.fitting.series import fit_series
+from plvc.formula.arrays import frame_and_formula
+from plvc.formula.covariance import read_covariance
+from plvc.formula.encoding import Encoding
+from plvc.formula.options import read_options
+from plvc.formula.parse import Formula, parse
+from plvc.formula.sample import Request, Sample, build_sample
+from plvc.formula.scope import caller_names, light_names
+from plvc.formula.table import read_table
+from plvc.results import PLVCResults
+from plvc.series.blocks import dense_design
+from plvc.series.selection import CRITERIA
+from plvc.series.source import Rows, only
+from plvc.storage.state import pack, unpack
+
+
+def _sample(
+    formula: Formula,
+    data: Any,
+    weights: Any,
+    subset: Any,
+    missing: Any,
+    names: Mapping[str, Any],
+) -> Sample:
+    missing = check_option("missing", missing, ("drop", "raise"))
+    table, column = read_table(data, subset), None
+    if weights is not None:
+        table, column = table.attach("weights", weights)
+    sample = build_sample(Request(formula, table, missing, column), names)
+    return replace(sample, names=light_names(names))
+
+
+class PLVC(Model):  # type: ignore[misc]
+    r"""The partially linear varying coefficient model.
+
+    .. math:: y = w'\gamma + x'\beta(z) + u, \qquad E[u \mid w, x, z] = 0
+
+    Most users start from `PLVC.from_formula`. This constructor takes arrays and,
+    as in statsmodels, adds no constant.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response y.
+    exog : array_like or None
+        The regressors w, whose coefficients are constant.
+    exog_vc : array_like
+        The regressors x, whose coefficients vary.
+    by : array_like
+        The index z; several columns give a tensor product.
+    df, degree, knots, basis
+        As in ``vc()``; see `from_formula`.
+    weights : array_like, optional
+        Precision weights, as in WLS.
+    missing : {"drop", "raise"}
+
+    Notes
+    -----
+    Columns without pandas names are called y; w1, w2, ...; x1, x2, ...; and z or
+    z1, z2, ... A column of ones is called const. `predict` takes these names.
+
+    References
+    ----------
+    Ahmad, I., Leelahanon, S. and Li, Q. (2005). Efficient estimation of a
+    semiparametric partially linear varying coefficient model. Annals of
+    Statistics 33, 258-283.
+    """
+
+    _sample: Sample | None
+    _encoding: Encoding
+    _names: list[str]
+
+    @checked
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        exog_vc: Any,
+        by: Any,
+        *,
+        df: Any = None,
+        degree: Any = 3,
+        knots: Any = "quantile",
+        basis: str = "bspline",
+        weights: Any = None,
+        missing: str = "drop",
+    ):
+        # statsmodels' own constructor would build a dense design, so it is not called.
+        options = read_options(df, degree, knots, basis)
+        frame, formula = frame_and_formula(endog, exog, exog_vc, by, options)
+        self._hold(_sample(formula, frame, weights, None, missing, {}))
+
+    @classmethod
+    @checked
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> "PLVC":
+        """Build a model from a patsy formula with ``vc()`` terms.
+
+        ``vc(terms, by=z, df=None, degree=3, knots="quantile", basis="bspline",
+        extrapolate="raise")`` gives each column of `terms`, and an implied intercept,
+        its own function of z. A formula is Python code: run none from a stranger.
+
+        Parameters
+        ----------
+        formula : str
+            For example ``"lnY ~ lnw + vc(lnL + lnK, by=z)"``.
+        data : DataFrame, dict, polars or Arrow table, or Dask DataFrame
+        weights : str or array_like, optional
+            Precision weights, as in WLS. Rows of zero weight leave the sample.
+        subset : array_like, optional
+            A boolean mask, or labels of the rows to use.
+        missing : {"drop", "raise"}
+            What to do with incomplete rows.
+        eval_env : int or dict
+            How many frames above the caller to look for Python names, or the names.
+
+        Returns
+        -------
+        PLVC
+        """
+        names = caller_names(eval_env, 2)
+        model: PLVC = cls.__new__(cls)
+        model._hold(
+            _sample(parse(formula, names), data, weights, subset, missing, names)
+        )
+        return model
+
+    def _hold(self, sample: Sample) -> None:
+        self._sample, self._encoding = sample, sample.encoding
+        self._names = sample.encoding.constants
+
+    def _for(self, fit: Fit, sample: Sample | None) -> "PLVC":
+        """Return the model as a fit saw it: with its rows and its estimated terms."""
+        if sample is self._sample and fit.param_names == self._names:
+            return self
+        model: PLVC = type(self).__new__(type(self))
+        model._sample, model._encoding, model._names = (
+            sample,
+            fit.encoding,
+            fit.param_names,
+        )
+        return model
+
+    def _held(self, what: str) -> Sample:
+        if self._sample is None:
+            raise removed(what)
+        return self._sample
+
+    def _results(self, fit: Fit, live: Live) -> PLVCResults:
+        review(fit, live)
+        return PLVCResults(self, fit, live)
+
+    @checked
+    def fit(
+        self,
+        cov_type: str = "HC0",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        *,
+        criterion: str | None = None,
+    ) -> PLVCResults:
+        r"""Fit by series least squares.
+
+        With :math:`P` the regressors x times their bases in z, and :math:`M` the
+        projection on :math:`P`,
+
+        .. math:: \hat\gamma = [W'(I - M) W]^{-1} W'(I - M) y.
+
+        Parameters
+        ----------
+        cov_type : {"HC0", "HC1", "HC2", "HC3", "nonrobust", "cluster", "HAC"}
+            As in statsmodels' OLS on the full design [W, P]. "HC0" is
+            :math:`\hat\Phi^{-1} \hat\Omega \hat\Phi^{-1} / n`.
+        cov_kwds : dict, optional
+            For "cluster", `groups`: one or two column names or arrays. For "HAC",
+            `maxlags` and `kernel`. Both take `use_correction` and `df_correction`.
+        use_t : bool, optional
+            Use t and F laws. By default only "nonrobust" does.
+        criterion : {"cv", "gcv", "cp", "aicc", "bic"}, optional
+            Chooses an unpenalised series wherever df is omitted or lists candidates.
+            By default, an omitted df gives a locally adaptive penalised spline, and
+            candidates are compared by "cv".
+
+        Returns
+        -------
+        PLVCResults
+        """
+        if criterion is not None:
+            check_option("criterion", criterion, CRITERIA)
+        spec, sample = read_covariance(self._held("fit()"), cov_type, cov_kwds)
+        return self._results(
+            *fit_series(Live(sample), SeriesChoice(criterion, None, ()), spec, use_t)
+        )
+
+    @checked
+    def fit_profile(
+        self,
+        bandwidth: Any = "cv",
+        *,
+        kernel: str = "gaussian",
+        degree: int = 1,
+        cov_type: str = "HC0",
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> PLVCResults:
+        r"""Fit by kernel profile least squares. The options of ``vc()`` play no part.
+
+        With :math:`S` the local regression on x, weighted by :math:`K((z_i - z)/h)`,
+
+        .. math:: \hat\gamma = [W'(I - S)'(I - S) W]^{-1} W'(I - S)'(I - S) y.
+
+        Parameters
+        ----------
+        bandwidth : "cv", float or sequence of float
+            h, in the units of each index; "cv" chooses it by leaving one row out.
+        kernel : {"gaussian", "epanechnikov"}
+            h is the Gaussian's standard deviation, or the other's half-width.
+        degree : {0, 1}
+            Local constant or local linear.
+        cov_type, cov_kwds
+            As in `fit`.
+
+        Returns
+        -------
+        PLVCResults
+        """
+        spec, sample = read_covariance(self._held("fit_profile()"), cov_type, cov_kwds)
+        choice = choose_window(sample.problem, bandwidth, kernel, degree)
+        return self._results(*fit_kernel(Live(sample), choice, spec, None))
+
+    def predict(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        """Refuse: the constant coefficients alone do not give a prediction."""
+        raise PLVCError(
+            "A prediction needs the fitted curves. Call model.fit().predict(data)."
+        )
+
+    def _rows(self, what: str) -> Rows:
+        source = self._held(what).problem.source
+        if source.lazy:
+            raise UnavailableError(
+                f"{what} would bring all of the Dask data into memory. Read the frame instead."
+            )
+        return only(source)
+
+    @property
+    def formula(self) -> str:
+        """The formula."""
+        return self._encoding.formula
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return self._encoding.response_name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the regressors with constant coefficients."""
+        return list(self._names)
+
+    @property
+    def endog(self) -> Floats:
+        """The response, in the rows used."""
+        return self._rows("endog").y.copy()
+
+    @property
+    def exog(self) -> Floats:
+        """The regressors with constant coefficients, in the rows used."""
+        rows, constants = (
+            replace(self._rows("exog"), weights=None),
+            self._encoding.constants,
+        )
+        design = dense_design(self._held("exog").problem.template, rows)
+        return np.asarray(design[:, [constants.index(name) for name in self._names]])
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """The names that statsmodels' table makers read."""
+        names = self.exog_names
+        return SimpleNamespace(
+            ynames=self.endog_names, xnames=names, param_names=names, cov_names=names
+        )
+
+    def __repr__(self) -> str:
+        return f"<PLVC {self.formula}>"
+
+    def __deepcopy__(self, memo: Any) -> "PLVC":
+        return self  # it never changes
+
+    def __getstate__(self) -> dict[str, Any]:
+        lazy = self._sample is None or self._sample.problem.source.lazy
+        return pack(
+            sample=None if lazy else self._sample,
+            encoding=self._encoding,
+            names=self._names,
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        found = unpack(state)
+        self._sample, self._encoding, self._names = (
+            found["sample"],
+            found["encoding"],
+            found["names"],
+        )

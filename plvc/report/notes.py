@@ -1,0 +1,157 @@
+"""The sentences under a summary: the basis, the inference, and what was dropped."""
+
+import math
+import re
+from collections.abc import Iterator
+
+from plvc.exceptions import listing
+from plvc.fitting.checks import unidentified_curves
+from plvc.fitting.record import Efficiency, Fit, KernelChoice, SeriesChoice
+from plvc.series.basis import Levels, Margin, Power
+from plvc.series.problem import Term
+
+_LEVEL = re.compile(r"\[T\.[^]]*\]")  # one dummy's part of a term's name
+_DEGREES = {0: "step", 1: "linear", 2: "quadratic", 3: "cubic"}
+_CRITERIA = {
+    "cv": "cross-validation",
+    "gcv": "GCV",
+    "cp": "Mallows' Cp",
+    "aicc": "AICc",
+    "bic": "BIC",
+}
+
+
+def criterion_name(criterion: str) -> str:
+    """Spell out a criterion."""
+    return _CRITERIA[criterion]
+
+
+def _count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _margin(fit: Fit, term: Term, margin: Margin) -> str:
+    name = fit.encoding.indexes[margin.index].name
+    if isinstance(margin, Levels):
+        return f"{margin.size} levels of {name}"
+    if isinstance(margin, Power):
+        return f"a power series in {name} with {_count(margin.size, 'term')}"
+    if not margin.interior:
+        return (
+            f"a polynomial of degree {margin.degree} in {name}"
+            if margin.degree
+            else "a constant"
+        )
+    rule = term.smoothness.knots if isinstance(term.smoothness.knots, str) else "given"
+    kind = _DEGREES.get(margin.degree, f"degree-{margin.degree}")
+    return f"{margin.size} {kind} B-splines in {name} ({rule} knots)"
+
+
+def _series(fit: Fit, choice: SeriesChoice) -> Iterator[str]:
+    groups: dict[str, list[str]] = {}
+    for term in fit.terms:
+        for k in term.parts:
+            margins = fit.surface.layout.parts[k].margins
+            text = " times ".join(_margin(fit, term, margin) for margin in margins)
+            asked = term.smoothness.df or (0,)
+            if k in choice.penalised:
+                text += ", with a penalty tuned by REML; df is the effective number"
+            elif k in fit.chosen and choice.selection:
+                text += f", chosen by {criterion_name(choice.selection.criterion)}"
+            elif any(m.size < asked[0] for m in margins if not isinstance(m, Levels)):
+                text += f"; tied knots were merged, lowering df from {asked[0]}"
+            groups.setdefault(text, []).append(fit.encoding.coefficients[k].names[0])
+    for text, names in groups.items():
+        yield f"{listing(names)}: {text}."
+    if choice.penalised:
+        yield (
+            "Coefficients and all inference allow for smoothing: they come from a "
+            "lighter penalty, with leave-out residuals as in HC3."
+        )
+    elif choice.selection:
+        yield "Inference on curves allows for the choice: it uses a larger df and leave-out residuals."
+
+
+def _kernel(choice: KernelChoice) -> Iterator[str]:
+    window = choice.window
+    yield (
+        f"Local {'linear' if window.degree else 'constant'} fit, {window.kernel.title()} "
+        f"kernel, bandwidth {', '.join(f'{h:.4g}' for h in window.bandwidth)}"
+        f"{' by cross-validation' if choice.attempts else ''}"
+        f"{', on a binned index' if choice.binned else ''}. df is the smoother's trace, shared equally."
+    )
+    if choice.attempts:
+        yield "Inference on curves allows for smoothing bias: it uses local quadratics and leave-one-out residuals."
+    if choice.thin:
+        yield f"The window was widened around {_count(choice.thin, 'row')} with too few neighbours."
+
+
+def _efficiency(efficiency: Efficiency) -> str:
+    if efficiency.known:
+        text = "Weighted by the inverse of known variances."
+    elif efficiency.effects:
+        names = listing(
+            dict.fromkeys(
+                _LEVEL.sub("", efficiency.names[e.index]) for e in efficiency.effects
+            )
+        )
+        text = f"Feasible GLS: the log variance is an additive spline in {names} ({efficiency.edf:.1f} effective df)."
+    else:
+        text = "Feasible GLS with a constant variance."
+    ratios = {
+        "constant terms": efficiency.constant_ratio,
+        "curves": efficiency.curve_ratio,
+    }
+    changes = [
+        f"{abs(1 - ratio):.0%} {'smaller' if ratio <= 1 else 'larger'} for the {name}"
+        for name, ratio in ratios.items()
+        if not math.isnan(ratio)
+    ]
+    if changes and efficiency.baseline:
+        text += (
+            f" Standard errors are {' and '.join(changes)} (medians), against the first "
+            f"fit's {efficiency.baseline} errors."
+        )
+    return text
+
+
+def _covariance(fit: Fit) -> str:
+    spec, clusters = fit.inference.spec, fit.inference.clusters
+    if clusters:
+        return f"Standard errors are robust to correlation within {' and '.join(f'{g:,}' for g in clusters)} clusters."
+    if spec.dependence.lags is not None:
+        return (
+            "Standard errors are robust to heteroskedasticity and autocorrelation "
+            f"(HAC, {_count(len(spec.dependence.lags), 'lag')})."
+        )
+    if spec.kind != "nonrobust":
+        return f"Standard errors are robust to heteroskedasticity ({spec.kind})."
+    return f"Standard errors assume {'that the variance model is right' if fit.efficiency else 'homoskedastic errors'}."
+
+
+def notes(fit: Fit) -> list[str]:
+    """Return all notes on a fit."""
+    found = [_covariance(fit)]
+    found += [_efficiency(fit.efficiency)] if fit.efficiency else []
+    found += (
+        _kernel(fit.choice)
+        if isinstance(fit.choice, KernelChoice)
+        else _series(fit, fit.choice)
+    )
+    if fit.encoding.curves:
+        found.append(
+            "A curve's average, min and max are over the sample. P(const) is the p-value "
+            "of a Wald test that it is constant."
+        )
+    if fit.dropped:
+        found.append(f"Dropped, as spanned by other terms: {listing(fit.dropped, 30)}.")
+    if hidden := unidentified_curves(fit):
+        found.append(
+            f"Not identified at some or all values of the index: {listing(hidden, 30)}."
+        )
+    lost = {"missing values": fit.missing, "zero weight": fit.weightless}
+    if reasons := [
+        f"{_count(count, 'row')} with {why}" for why, count in lost.items() if count
+    ]:
+        found.append(f"Dropped {' and '.join(reasons)}.")
+    return found

@@ -1,0 +1,109 @@
+"""statsmodels' Summary classes, set by plvc so that names stay text."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+
+from plvc.report.markup import Document, Grid, number
+
+_FORMATS = {"df": "{:.3g}", "t": "{:.3f}", "z": "{:.3f}"}
+
+
+def _cell(column: str, value: Any, std_err: float) -> str:
+    if isinstance(value, str):
+        return value
+    if pd.isna(value):
+        return "-"
+    if column.startswith("P"):
+        return f"{value:.3f}"
+    if column in _FORMATS and abs(value) < 1e3:
+        return _FORMATS[column].format(value)
+    return number(value, beside=std_err)
+
+
+def grid_of(frame: pd.DataFrame) -> Grid:
+    """Format a table of estimates."""
+    rows = [
+        [
+            str(name),
+            *(_cell(column, value, row["std err"]) for column, value in row.items()),
+        ]
+        for name, row in frame.astype(object).iterrows()
+    ]
+    align = "".join("l" if column == "by" else "r" for column in frame.columns)
+    return Grid([frame.index.name or "", *map(str, frame.columns)], rows, "l" + align)
+
+
+class Table(SimpleTable):  # type: ignore[misc]
+    """One table of a summary."""
+
+    def __init__(self, grid: Grid):
+        stubs = [row[0] for row in grid.rows]
+        super().__init__(
+            [list(row[1:]) for row in grid.rows],
+            grid.head and list(grid.head[1:]),
+            stubs,
+        )
+        self.grid = grid
+
+    def as_text(self, **options: Any) -> str:
+        return "\n".join(self.grid.text())
+
+    def as_html(self, **options: Any) -> str:
+        return self.grid.html()
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        body = self.grid.latex()
+        return f"\\begin{{center}}\n{body}\n\\end{{center}}" if center else body
+
+
+class _Typeset:
+    document: Document
+    extra_txt: Any
+
+    def _current(self) -> Document:
+        return self.document
+
+    def as_text(self) -> str:
+        return self._current().text()
+
+    def as_html(self) -> str:
+        return self._current().html()
+
+    def as_latex(self, label: str = "") -> str:
+        return self._current().latex() + (f"\n\\label{{{label}}}" if label else "")
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+class Summary(_Typeset, summary.Summary):  # type: ignore[misc]
+    """The result of `PLVCResults.summary`."""
+
+    def __init__(self, document: Document):
+        super().__init__()
+        self.document = document
+        self.tables = [Table(grid) for grid in document.grids]
+        self.extra_txt = "\n".join(document.numbered)
+
+    def add_extra_txt(self, etext: list[str]) -> None:
+        self.document = replace(self.document, notes=[*self.document.notes, *etext])
+        self.extra_txt = "\n".join(self.document.numbered)
+
+
+class Summary2(_Typeset, summary2.Summary):  # type: ignore[misc]
+    """The result of `PLVCResults.summary2`, whose tables are DataFrames."""
+
+    def __init__(self, document: Document, frames: list[pd.DataFrame]):
+        super().__init__()
+        self.document, self.title = document, document.title
+        self.add_df(pd.DataFrame(document.grids[0].rows), index=False, header=False)
+        for frame in frames:
+            self.add_df(frame)
+        self.extra_txt = list(document.notes)
+
+    def _current(self) -> Document:
+        return replace(self.document, title=self.title, notes=self.extra_txt)

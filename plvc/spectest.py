@@ -1,0 +1,102 @@
+"""The outcome of a wild bootstrap specification test."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from plvc._typing import Floats
+from plvc.report.markup import Document, Grid, number
+
+_LEVELS = {"10%": 0.10, "5%": 0.05, "1%": 0.01}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SpecTest:
+    r"""A wild bootstrap test on :math:`T = (RSS_0 - RSS) / RSS`.
+
+    Made by `PLVCResults.spec_test` and `PLVCResults.test_constancy`.
+
+    Attributes
+    ----------
+    statistic : float
+        T in the sample.
+    draws : numpy.ndarray
+        T in each bootstrap sample, drawn under the null.
+    null, alternative : str
+        The two hypotheses.
+    nobs : int
+        The number of rows that both models used.
+    method : str
+        How the draws were made.
+    """
+
+    statistic: float
+    draws: Floats
+    null: str
+    alternative: str
+    nobs: int
+    method: str
+
+    @property
+    def n_boot(self) -> int:
+        """The number of draws, B."""
+        return len(self.draws)
+
+    @property
+    def pvalue(self) -> float:
+        r"""The p-value :math:`(1 + \#\{T^* \ge T\}) / (B + 1)`."""
+        return (1 + int(np.count_nonzero(self.draws >= self.statistic))) / (
+            self.n_boot + 1
+        )
+
+    @property
+    def critical_values(self) -> pd.Series:
+        r"""The :math:`\lceil (1 - \alpha)(B + 1) \rceil`-th smallest draw, by level.
+
+        T exceeds it exactly when the p-value is at most that level. It is infinite
+        where the draws are too few to reject.
+        """
+        ordered = np.append(np.sort(self.draws), np.inf)
+        ranks = [
+            self.n_boot - int(alpha * (self.n_boot + 1) + 1e-9)
+            for alpha in _LEVELS.values()
+        ]
+        return pd.Series(ordered[ranks], index=list(_LEVELS), name="critical value")
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the bootstrap distribution, with T and the 5% critical value.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from plvc.report import diagnostics
+
+        return diagnostics.bootstrap(
+            self.draws, self.statistic, self.critical_values["5%"], self.pvalue, ax
+        )
+
+    def _document(self) -> Document:
+        critical = self.critical_values
+        hypotheses = [["H0:", self.null], ["H1:", self.alternative]]
+        head = [
+            "(RSS0-RSS)/RSS",
+            "p-value",
+            *(f"{level} critical" for level in critical.index),
+        ]
+        values = [number(self.statistic), f"{self.pvalue:.4g}", *map(number, critical)]
+        note = f"{self.n_boot:,} draws on {self.nobs:,} rows. {self.method}"
+        grids = Grid(None, hypotheses, "ll"), Grid(head, [values], "rrrrr")
+        return Document("Wild Bootstrap Specification Test", grids, (note,))
+
+    def __repr__(self) -> str:
+        return self._document().text()
+
+    def _repr_html_(self) -> str:
+        return self._document().html()

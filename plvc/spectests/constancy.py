@@ -1,0 +1,111 @@
+"""The two sides of the test that some coefficients do not depend on the index."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from plvc.exceptions import PLVCError, listing, suggest
+from plvc.fitting.record import Fit, Live
+from plvc.series.basis import Layout, Levels, Part
+from plvc.series.problem import Problem
+from plvc.spectests.sides import Side, side_of
+
+
+def _parts(fit: Fit, terms: Any) -> list[int]:
+    """Find the parts that a name, a sum of names or a list of names refers to."""
+    coefficients = fit.encoding.coefficients
+    if terms is None:
+        parts = fit.surface.layout.parts
+        slopes = [
+            k for k in fit.encoding.curves.values() if parts[k].column is not None
+        ]
+        if not slopes:
+            raise PLVCError(
+                "This model has no varying slope to test. Name a term: "
+                "test_constancy('Intercept'), or a constant term to free."
+            )
+        return slopes
+    known: dict[str, list[int]] = {}
+    for k, coefficient in enumerate(coefficients):
+        known.setdefault(coefficient.term, []).append(k)
+    known.update(
+        (c.names[0], [k]) for k, c in enumerate(coefficients) if len(c.names) == 1
+    )
+    if isinstance(terms, str):
+        terms = (
+            [terms] if terms in known else [name.strip() for name in terms.split("+")]
+        )
+    names = list(terms) if isinstance(terms, Iterable) else [terms]
+    for name in names or [terms]:
+        if not isinstance(name, str) or name not in known:
+            raise PLVCError(
+                f"{name!r} is not a term of the model. {suggest(name, known)}"
+            )
+    return sorted({k for name in names for k in known[name]})
+
+
+def _held(problem: Problem, parts: list[int]) -> Problem:
+    template = tuple(
+        Part(part.column) if k in parts else part
+        for k, part in enumerate(problem.template.parts)
+    )
+    terms = (
+        replace(t, parts=tuple(k for k in t.parts if k not in parts))
+        for t in problem.terms
+    )
+    return replace(
+        problem, template=Layout(template), terms=tuple(t for t in terms if t.parts)
+    )
+
+
+def _freed(problem: Problem, parts: list[int]) -> Problem:
+    """Move constant parts into the first vc() term. Dummies keep their margin."""
+    template = tuple(
+        replace(part, varying=True) if k in parts else part
+        for k, part in enumerate(problem.template.parts)
+    )
+    first = replace(problem.terms[0], parts=(*problem.terms[0].parts, *parts))
+    return replace(
+        problem, template=Layout(template), terms=(first, *problem.terms[1:])
+    )
+
+
+def constancy_sides(fit: Fit, live: Live, terms: Any) -> tuple[Side, Side]:
+    """Return the null, in which the terms are constant, and the alternative."""
+    problem, coefficients = live.problem, fit.encoding.coefficients
+    if not problem.terms:
+        raise PLVCError(
+            "This model has no vc() term, so there is no index to vary with. Use "
+            "spec_test(alternative='y ~ vc(x, by=z)')."
+        )
+    parts = _parts(fit, terms)
+    held = [k for k in parts if coefficients[k].indexes]
+    freed = [k for k in parts if k not in held]
+    margins = [m for k in freed for m in problem.template.parts[k].margins]
+    if live.estimate is None and any(isinstance(m, Levels) for m in margins):
+        raise PLVCError(
+            "The kernel estimator cannot give each of so many dummies its own curve. "
+            "Test this term on a series fit, from fit()."
+        )
+    indexes = [
+        k
+        for part in parts
+        for k in coefficients[part].indexes or problem.terms[0].indexes
+    ]
+    where = listing(dict.fromkeys(problem.index_names[k] for k in indexes))
+    names = [name for k in parts for name in coefficients[k].names]
+    own = side_of(fit, problem)
+    if len(names) == 1:
+        texts = [
+            f"the coefficient of {names[0]} {verb}"
+            for verb in ("does not depend", "depends")
+        ]
+    else:
+        texts = [
+            f"the coefficients of {listing(names)} do not depend",
+            "at least one of them depends",
+        ]
+    return (
+        replace(own, problem=_held(problem, held), text=f"{texts[0]} on {where}"),
+        replace(own, problem=_freed(problem, freed), text=f"{texts[1]} on {where}"),
+    )

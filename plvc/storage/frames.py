@@ -1,0 +1,111 @@
+"""pandas objects as plain containers, which no version of pandas has to unpickle."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from plvc.formula.table import tidy
+from plvc.formula.times import zone_name
+
+
+def from_values(values: Any) -> dict[str, Any]:
+    """Describe a Series or a flat Index by NumPy arrays, lists and names."""
+    column = pd.Series(values.array, dtype=values.dtype)
+    if isinstance(column.dtype, pd.ArrowDtype | pd.SparseDtype):
+        column = tidy(column)
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        categories, codes = from_values(dtype.categories), column.cat.codes.to_numpy()
+        return {
+            "kind": "category",
+            "codes": codes,
+            "categories": categories,
+            "ordered": bool(dtype.ordered),
+        }
+    if isinstance(dtype, pd.PeriodDtype):
+        return {
+            "kind": "period",
+            "start": column.dt.to_timestamp().to_numpy(),
+            "freq": column.array.freqstr,
+        }
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return {
+            "kind": "zoned",
+            "utc": column.dt.tz_convert(None).to_numpy(),
+            "zone": zone_name(dtype.tz),
+        }
+    if isinstance(dtype, np.dtype) and dtype.kind != "O":
+        return {"kind": "numpy", "values": column.to_numpy()}
+    if dtype.kind in "iufb":
+        filled = column.to_numpy(dtype=dtype.numpy_dtype, na_value=0)
+        return {"kind": "masked", "values": filled, "missing": column.isna().to_numpy()}
+    listed = column.astype(object).where(column.notna(), None).tolist()
+    return {"kind": "objects", "values": listed}
+
+
+def to_values(state: dict[str, Any]) -> pd.Series:
+    """Invert `from_values`."""
+    kind = state["kind"]
+    if kind == "category":
+        categories = pd.Index(to_values(state["categories"]))
+        return pd.Series(
+            pd.Categorical.from_codes(state["codes"], categories, state["ordered"])
+        )
+    if kind == "period":
+        return pd.Series(state["start"]).dt.to_period(state["freq"])
+    if kind == "zoned":
+        return (
+            pd.Series(state["utc"]).dt.tz_localize("UTC").dt.tz_convert(state["zone"])
+        )
+    if kind == "masked":
+        return pd.Series(pd.array(state["values"])).mask(state["missing"])
+    if kind == "objects":
+        return pd.Series(state["values"], dtype=object).infer_objects()
+    return pd.Series(state["values"])
+
+
+def from_index(index: Any) -> dict[str, Any]:
+    """Describe any Index."""
+    if isinstance(index, pd.RangeIndex):
+        return {"range": (index.start, index.stop, index.step), "names": [index.name]}
+    levels = [from_values(index.get_level_values(k)) for k in range(index.nlevels)]
+    return {
+        "levels": levels,
+        "names": list(index.names),
+        "freq": getattr(index, "freqstr", None),
+    }
+
+
+def to_index(state: dict[str, Any]) -> Any:
+    """Invert `from_index`."""
+    if "range" in state:
+        return pd.RangeIndex(*state["range"], name=state["names"][0])
+    levels = [to_values(level) for level in state["levels"]]
+    if len(levels) > 1:
+        return pd.MultiIndex.from_arrays(levels, names=state["names"])
+    index = pd.Index(levels[0], tupleize_cols=False).set_names(state["names"])
+    if state["freq"] and isinstance(index, pd.DatetimeIndex):
+        return pd.DatetimeIndex(index, freq="infer")
+    return index
+
+
+def from_frame(frame: pd.DataFrame) -> dict[str, Any]:
+    """Describe a DataFrame."""
+    columns = [from_values(column) for _, column in frame.items()]
+    return {
+        "index": from_index(frame.index),
+        "names": list(frame.columns),
+        "columns": columns,
+    }
+
+
+def to_frame(state: dict[str, Any]) -> pd.DataFrame:
+    """Invert `from_frame`."""
+    index = to_index(state["index"])
+    frame = pd.DataFrame(
+        dict(enumerate(map(to_values, state["columns"]))), index=range(len(index))
+    )
+    return frame.set_axis(index).set_axis(
+        pd.Index(state["names"], tupleize_cols=False), axis=1
+    )
