@@ -140,7 +140,7 @@ class Curve:
         std_err[known] = np.sqrt(loadings**2 @ signs)
         centre = contrasts @ law.coef + self._combination.offset
         narrow = pointwise_critical(alpha, fit.t_df) * std_err
-        wide = uniform_critical(loadings[:, signs > 0], alpha, fit.t_df) * std_err
+        wide = uniform_critical(loadings[:, signs > 0], alpha, fit.band_df) * std_err
         return np.column_stack(
             [
                 coef,

@@ -64,7 +64,11 @@ def infer(live: Live, spec: CovSpec, use_t: bool | None, debias: bool) -> Infere
     if meat.exact_rows:
         checks.warn_exact_rows(live.sample, meat.exact_rows)
     curves = curve_sampling(profile, problem.template, indexes, groups, spec, debias)
-    return Inference(spec, use_t, constants, curves, meat.clusters)
+    # A local quadratic spends about half as many df again.
+    size = 1.5 * float(profile.own_weight.sum()) / profile.arrays.x.shape[1]
+    return Inference(
+        spec, use_t, constants, curves, meat.clusters, size if debias else None
+    )
 
 
 def fit_kernel(

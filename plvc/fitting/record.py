@@ -38,13 +38,17 @@ class Surface:
 
 @dataclass(frozen=True)
 class Inference:
-    """The sampling laws of gamma and of the curves. `use_t` is as the user gave it."""
+    """The sampling laws of gamma and of the curves. `use_t` is as the user gave it.
+
+    `curve_df` is the largest df of a curve in a law that follows a choice.
+    """
 
     spec: CovSpec
     use_t: bool | None
     constants: Sampling
     curves: Sampling
     clusters: tuple[int, ...]
+    curve_df: float | None = None
 
 
 @dataclass(frozen=True)
@@ -145,6 +149,18 @@ class Fit:
     def t_df(self) -> float | None:
         """Return the degrees of freedom of intervals, or None for the normal law."""
         return self.df_inference if self.use_t else None
+
+    @property
+    def band_df(self) -> float | None:
+        """Return the degrees of freedom of uniform bands, or None for the normal law.
+
+        A standard error at one z rests on the rows near it, about n / df of them.
+        Its noise matters in the far tail that a band reaches.
+        """
+        inference = self.inference
+        if not inference.curve_df or inference.spec.kind == "nonrobust":
+            return self.t_df
+        return min(2 * self.nobs / inference.curve_df, self.df_inference)
 
     def detached(self) -> "Fit":
         """Return the estimates alone, light enough to send to a worker."""

@@ -44,7 +44,11 @@ def infer(live: Live, spec: CovSpec, use_t: bool | None) -> Inference:
             checks.warn_exact_rows(live.sample, _exact_rows(live))
     elif spec.kind in ("HC2", "HC3") and meat.exact_rows:
         checks.warn_exact_rows(live.sample, meat.exact_rows)
-    return Inference(spec, use_t, constants, curves, meat.clusters)
+    wide = found.for_curves.solution
+    sizes = [float(wide.edf[wide.layout.slices[k]].sum()) for k in found.chosen]
+    return Inference(
+        spec, use_t, constants, curves, meat.clusters, max(sizes, default=None)
+    )
 
 
 def fit_series(

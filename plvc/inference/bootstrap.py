@@ -6,6 +6,7 @@ so the two models are factored once and each draw costs one product.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -13,10 +14,10 @@ from plvc._typing import Floats
 from plvc.exceptions import PLVCError
 from plvc.inference.multipliers import Multipliers
 from plvc.series.basis import Layout
-from plvc.series.blocks import blocks
+from plvc.series.blocks import blocks, multiply
 from plvc.series.lstsq import Solution, factorise, least_squares, residual_sum
-from plvc.series.residuals import inflation, whiten
-from plvc.series.source import Rows, Source, scan
+from plvc.series.residuals import dense_step, inflation, run_starts, whiten
+from plvc.series.source import Rows, Source, concatenate, gather_clusters, scan
 
 TILE = 2**16  # multipliers held at once
 
@@ -66,6 +67,44 @@ def _within(joint: Layout, layout: Layout, factor: Floats) -> tuple[Solution, Fl
     return moved, factor[:, :-1] @ moved.root
 
 
+def _own_terms(source: Source[Rows], small: Solution, large: Solution) -> Source[Rows]:
+    """Return a row for each cluster, whose x are its own terms in RSS0 and RSS."""
+    columns = np.column_stack([small.coef, small.root, large.root])
+
+    def summarise(rows: Rows) -> Rows:
+        if not len(rows):
+            return Rows(rows.y, (rows.y, rows.y), (), None, rows.groups)
+        fit, *bases = np.hsplit(
+            multiply(small.layout, rows, columns), [1, 1 + small.root.shape[1]]
+        )
+        y = rows.y if rows.weights is None else rows.y * np.sqrt(rows.weights)
+        errors = (y - fit[:, 0]) * np.sqrt(inflation(np.sum(bases[0] ** 2, axis=1)))
+        starts = run_starts(rows.groups[0])
+        total = np.add.reduceat(errors**2, starts)
+        sums = (np.add.reduceat(basis * errors[:, None], starts) for basis in bases)
+        terms = tuple(total - np.sum(own**2, axis=1) for own in sums)
+        return Rows(total, terms, (), None, (rows.groups[0][starts],))
+
+    step = dense_step(columns.shape[1])
+    return gather_clusters(source, (0,)).map(
+        lambda rows: concatenate([summarise(one) for one in rows.chunks(step, True)])
+    )
+
+
+def _excess(own: Source[Rows], multipliers: Multipliers, draws: range) -> Floats:
+    """Return what the clusters' own terms gain in each draw from v^2 not being 1.
+
+    The sample's statistic has no such noise. Left in, it makes a test with a few
+    dozen clusters reject too seldom.
+    """
+
+    def total(rows: Rows) -> Floats:
+        values = multipliers.draw(multipliers.units(rows), draws)
+        return np.asarray(np.array(rows.x) @ (values**2 - 1))
+
+    return scan(own, total, step=max(4 * TILE // len(draws), 1))
+
+
 def compare(source: Source[Rows], null: Layout, alternative: Layout) -> Comparison:
     """Factor two models of the same rows. The null need not be nested."""
     joint = Layout(tuple(dict.fromkeys(null.parts + alternative.parts)))
@@ -78,6 +117,8 @@ def compare(source: Source[Rows], null: Layout, alternative: Layout) -> Comparis
     # The part of the null's fit that the alternative cannot reproduce.
     outside = small.coef - large.root @ (basis.T @ (factor[:, :-1] @ small.coef))
     gap = float(np.sum((factor[:, :-1] @ outside) ** 2))
+
+    own_terms = cache(lambda: _own_terms(source, small, large))
 
     def draw(multipliers: Multipliers, draws: range) -> Floats:
         height = max(TILE // len(draws), 4 * multipliers.window)
@@ -104,6 +145,9 @@ def compare(source: Source[Rows], null: Layout, alternative: Layout) -> Comparis
         restricted = squares - np.sum((small.root.T @ products) ** 2, axis=0)
         free = squares - np.sum((large.root.T @ products) ** 2, axis=0)
         free += gap + 2 * outside @ products
-        return np.asarray((restricted - free) / free)
+        if multipliers.clustered and multipliers.law != "rademacher":
+            excess = _excess(own_terms(), multipliers, draws)
+            restricted, free = restricted - excess[0], free - excess[1]
+        return np.asarray((restricted - free) / np.maximum(free, 1e-12 * large.ssr))
 
     return Comparison((small.ssr - large.ssr) / large.ssr, *sizes, draw)

@@ -68,22 +68,44 @@ def _tune(
     return np.asarray(np.exp(np.concatenate(logs)))
 
 
+def _less_constants(solution: Solution, factor: Floats) -> tuple[Floats, Floats]:
+    """Return gamma, padded with zeros, and the factor for the response y - W gamma."""
+    gamma = np.where(solution.layout.varying, 0.0, solution.coef)
+    design = factor[:, :-1]
+    return gamma, np.column_stack([design, factor[:, -1] - design @ gamma])
+
+
+def _confounding(curves: Solution, factor: Floats, constants: Mask, nobs: float) -> float:
+    """Return how much lighter the penalty must be for the curves to explain W.
+
+    What the curves leave of a rough function of z in W would bias gamma, and hide
+    that roughness from REML. GCV counts each df twice, so noise seldom asks for more.
+    """
+    if not constants.any() or curves.gram is None:
+        return 1.0
+    regressors = factor[:, :-1][:, constants]
+    shares, axes = np.linalg.eigh(curves.gram)
+    shares, axes = np.minimum(shares[shares > 1e-9], 1), axes[:, shares > 1e-9]
+    along = (factor[:, :-1] @ curves.root @ axes).T @ regressors
+    ladder = 2.0 ** np.arange(16)
+    passed = shares / (shares + (1 - shares) * RELAXATION / ladder[:, None])
+    explained = passed * (2 - passed) / shares @ along**2
+    room = np.maximum(1 - 2 * passed.sum(axis=1, keepdims=True) / nobs, 1e-9)
+    total = np.sum(regressors**2, axis=0)
+    scores = np.maximum(total - explained, 1e-12 * total) / room**2
+    return float(ladder[scores.argmin(axis=0).max()])
+
+
 def _given_constants(light: Solution, factor: Floats, extra: Floats) -> Solution:
     """Smooth y - W gamma, with gamma from the lightly penalised fit."""
     layout = light.layout
-    curves = solve(layout, factor, light.kept & layout.varying, extra)
+    gamma, rest = _less_constants(light, factor)
+    curves = solve(layout, rest, light.kept & layout.varying, extra)
     gram = factor[:, :-1].T @ factor[:, :-1]
     smooth = curves.root @ curves.root.T
     constants = ~layout.varying[:, None] * (light.root @ light.root.T)
     smoother = constants + smooth - smooth @ gram @ constants
-    gamma = np.where(layout.varying, 0.0, light.coef)
-    rest = factor[:, -1] - factor[:, :-1] @ gamma
-    coef = (
-        gamma
-        + solve(
-            layout, np.column_stack([factor[:, :-1], rest]), curves.kept, extra
-        ).coef
-    )
+    coef = gamma + curves.coef
     edf = np.einsum("ij,ji->i", smoother, gram)
     return replace(
         light, coef=coef, edf=edf, ssr=residual_sum(factor, coef), smoother=smoother
@@ -119,7 +141,7 @@ def fit_penalised(
     def extra(weights: Floats) -> Floats:
         return np.vstack([np.sqrt(weights)[:, None] * rows, centring])
 
-    def tune(effect: float) -> Floats:
+    def tune(factor: Floats, kept: Mask, effect: float) -> Floats:
         augmented = with_rows(factor, centring)
         nobs = problem.nobs / effect + len(centring)
         return effect * _tune(augmented / np.sqrt(effect), kept, nobs, curves)
@@ -132,10 +154,18 @@ def fit_penalised(
             pilot = solve(layout, factor, kept, extra(1 / (1 / weights + 1 / ceiling)))
             directions = np.sqrt(weights)[:, None] * rows
             effect = design_effect(problem.source, pilot, dependence, directions)
-        weights = tune(effect)
+        weights = tune(factor, kept, effect)
 
     relaxed = 1 / (RELAXATION / weights + 1 / ceiling)
+    smooth, constants = kept & layout.varying, kept & ~layout.varying
+    pilot = solve(layout, factor, smooth, extra(relaxed))
+    lighter = _confounding(pilot, factor, constants, problem.nobs / effect)
+    relaxed /= lighter
     light = solve(layout, factor, kept, extra(relaxed))
+    if lighter > RELAXATION / 4:
+        weights = tune(_less_constants(light, factor)[1], smooth, effect)
+        relaxed = np.minimum(relaxed, weights / RELAXATION)
+        light = solve(layout, factor, kept, extra(relaxed))
     tuned = _given_constants(light, factor, extra(weights))
     shrinkage = (relaxed / np.sqrt(weights / effect))[:, None] * rows @ light.root
 

@@ -105,7 +105,7 @@ def constancy_sides(fit: Fit, live: Live, terms: Any) -> tuple[Side, Side]:
             f"the coefficients of {listing(names)} do not depend",
             "at least one of them depends",
         ]
-    return (
-        replace(own, problem=_held(problem, held), text=f"{texts[0]} on {where}"),
-        replace(own, problem=_freed(problem, freed), text=f"{texts[1]} on {where}"),
-    )
+    null = replace(own, problem=_held(problem, held), text=f"{texts[0]} on {where}")
+    free = replace(own, problem=_freed(problem, freed), text=f"{texts[1]} on {where}")
+    # Freeing terms gives an alternative whose residuals the weights have not seen.
+    return null, free if held else replace(free, variance_df=0.0)

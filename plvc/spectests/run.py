@@ -17,7 +17,7 @@ from plvc.spectests.bases import series_layouts
 from plvc.spectests.sides import Side
 from plvc.spectests.smoothers import compare_smoothers, is_kernel
 
-BATCH = 256  # draws in one pass over the rows; Dask's passes cost more, so it takes 4 times this
+BATCH = 256  # draws in one pass over the rows; 4 times this for Dask's dearer passes
 
 
 @dataclass(frozen=True)
@@ -90,6 +90,8 @@ def test(null: Side, alternative: Side, plan: Plan) -> SpecTest:
                 batch = range(top, min(top + step, plan.n_boot))
                 draws[top : top + step] = comparison.draw(plan.multipliers, batch)
                 bar.update(len(batch))
+    # Weights fitted to the alternative's residuals favour it, in the sample alone.
+    draws *= 1 + 4 * alternative.variance_df / null.problem.nobs
     draws.flags.writeable = False
     method = _method(plan.multipliers, comparison)
     return SpecTest(

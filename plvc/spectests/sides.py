@@ -25,6 +25,7 @@ class Side:
     text: str
     kernel: KernelChoice | None = None
     edf: dict[int, float] = field(default_factory=dict)
+    variance_df: float = 0.0  # spent on weights that were fitted to its residuals
 
 
 def side_of(fit: Fit, problem: Problem) -> Side:
@@ -35,7 +36,8 @@ def side_of(fit: Fit, problem: Problem) -> Side:
         for part in fit.surface.layout.parts
     )
     edf = {k: fit.surface.edf[k] for k in fit.chosen} if same else {}
-    return Side(problem, fit.encoding.formula, kernel, edf)
+    spent = fit.efficiency.edf if fit.efficiency else 0.0
+    return Side(problem, fit.encoding.formula, kernel, edf, spent)
 
 
 def _different_response(own: str, other: str) -> PLVCError:
@@ -241,7 +243,7 @@ def with_results(fit: Fit, live: Live, results: Any) -> tuple[Side, Side]:
     theirs = replace(other.side.problem, source=InMemory(rows), nobs=len(rows))
     sides = _beside(
         side_of(fit, problem),
-        replace(other.side, problem=theirs),
+        replace(other.side, problem=theirs, variance_df=0.0),
         (fit.encoding.response_name, other.response),
     )
     if other.weights is not None and np.ptp(other.weights) > 0:
