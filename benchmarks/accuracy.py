@@ -34,9 +34,7 @@ CELLS = {
 def errors(name, n, seed):
     data = draw(name, n, seed)
     curves = PLVC.from_formula(formula(name), data).fit().curves.values()
-    return [
-        np.mean((c(data["z"]) - data[f"b{j}"]) ** 2) for j, c in enumerate(curves, 1)
-    ]
+    return [np.mean((c(data["z"]) - data[f"b{j}"]) ** 2) for j, c in enumerate(curves, 1)]
 
 
 def mgcv_errors(name, n):
@@ -52,13 +50,9 @@ def main():
     options = arguments(__doc__, SEEDS, ("plvc", "mgcv"))
     if options.only == ["mgcv"]:
         found = {
-            f"{name} {n}": mgcv_errors(name, n)
-            for cells in CELLS.values()
-            for name, n in cells
+            f"{name} {n}": mgcv_errors(name, n) for cells in CELLS.values() for name, n in cells
         }
-        lines = (
-            f" {json.dumps(cell)}: {json.dumps(one)}" for cell, one in found.items()
-        )
+        lines = (f" {json.dumps(cell)}: {json.dumps(one)}" for cell, one in found.items())
         ERRORS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
         return
     peer = json.loads(ERRORS.read_text())
@@ -70,11 +64,7 @@ def main():
             best = np.min(list(peer[f"{name} {n}"].values()), axis=0)
             ratios += list(own / best)
             shown = [(own, ".4f"), (best, ".4f"), (own / best, ".2f")]
-            row(
-                name,
-                n,
-                *(", ".join(f"{v:{form}}" for v in values) for values, form in shown),
-            )
+            row(name, n, *(", ".join(f"{v:{form}}" for v in values) for values, form in shown))
         row("geometric mean", "", "", "", f"{np.exp(np.mean(np.log(ratios))):.3f}")
 
 

@@ -18,18 +18,14 @@ def noise(data):
 
 
 def inside(frame, kind, truth):
-    return (
-        (frame[f"{kind}_lower"] <= truth) & (truth <= frame[f"{kind}_upper"])
-    ).to_numpy()
+    return ((frame[f"{kind}_lower"] <= truth) & (truth <= frame[f"{kind}_upper"])).to_numpy()
 
 
 def curves(method, name, n, seed):
     data = draw(name, n, seed, noise)
     res = FITS[method](PLVC.from_formula(formula(name), data))
     ordered = data.sort_values("z")
-    central = ordered.iloc[
-        np.linspace(0.025 * n, 0.975 * n - 1, 60).round().astype(int)
-    ]
+    central = ordered.iloc[np.linspace(0.025 * n, 0.975 * n - 1, 60).round().astype(int)]
     frame = res.curves["x1"].summary_frame(central["z"])
     truth, (low, high) = central["b1"].to_numpy(), res.conf_int().loc["w"]
     average = res.curves["x1"].average()
@@ -67,18 +63,9 @@ def main():
         for name in ("sine", "bump", "logistic", "skewed"):
             for n in (200, 1000):
                 row(name, n, *map(percent, replicate(curves, count, method, name, n).T))
-        header(
-            f"{method}: n",
-            "gamma, confounded (sine)",
-            "(bump)",
-            "size: Intercept",
-            "size: x2",
-        )
+        header(f"{method}: n", "gamma, confounded (sine)", "(bump)", "size: Intercept", "size: x2")
         for n in (200, 1000):
-            covered = [
-                replicate(confounded, count, method, name, n)
-                for name in ("sine", "bump")
-            ]
+            covered = [replicate(confounded, count, method, name, n) for name in ("sine", "bump")]
             row(n, *map(percent, [*covered, *replicate(constant, count, method, n).T]))
 
 

@@ -9,9 +9,7 @@ from plvc import PLVC
 DEVIATIONS = {
     "z": lambda data: 0.1 + 0.5 * data["z"] ** 2,
     "w and z": lambda data: 0.08 * np.exp(0.45 * data["w"] + 0.7 * data["z"]),
-    "w + z, not additive in logs": lambda data: (
-        0.1 + 0.06 * (data["w"] * data["z"]) ** 1.5
-    ),
+    "w + z, not additive in logs": lambda data: 0.1 + 0.06 * (data["w"] * data["z"]) ** 1.5,
     "constant": lambda data: 0.5 + 0 * data["z"],
 }
 
@@ -19,9 +17,7 @@ DEVIATIONS = {
 def estimates(driver, errors, n, seed):
     data = draw("sine", n, seed, lambda data: 0.0)
     rng, deviation = np.random.default_rng([seed, n, 1]), DEVIATIONS[driver](data)
-    shocks = (
-        rng.normal(size=n) if errors == "normal" else rng.standard_t(5, n) * 0.6**0.5
-    )
+    shocks = rng.normal(size=n) if errors == "normal" else rng.standard_t(5, n) * 0.6**0.5
     data["y"] += deviation * shocks
     first = PLVC.from_formula("y ~ w + vc(x1, by=z, df=8)", data).fit()
     feasible, oracle = first.efficient(), first.efficient(deviation**2)
@@ -33,14 +29,7 @@ def estimates(driver, errors, n, seed):
 
 def main():
     count = arguments(__doc__, 2000).replications
-    header(
-        "variance depends on",
-        "errors",
-        "n",
-        "MSE: unweighted",
-        "MSE: efficient()",
-        "coverage",
-    )
+    header("variance depends on", "errors", "n", "MSE: unweighted", "MSE: efficient()", "coverage")
     for driver in DEVIATIONS:
         for errors in ("normal", "t(5)"):
             for n in (200, 1000):

@@ -43,9 +43,7 @@ def draw(name, n, seed, noise=lambda data: 0.5):
     rng = np.random.default_rng([seed, n])
     z, *v = rng.uniform(0, 2, (5, n))
     z = INDEXES[name](z) if name in INDEXES else z
-    data = pd.DataFrame(
-        {"z": z, "w": v[0] + 2 * v[2], "x1": v[1] + v[2], "x2": v[3] + v[2] / 2}
-    )
+    data = pd.DataFrame({"z": z, "w": v[0] + 2 * v[2], "x1": v[1] + v[2], "x2": v[3] + v[2] / 2})
     y = 1 + 0.5 * data["w"] + rng.normal(size=n) * noise(data)
     for number, shape in enumerate(SHAPES[name], 1):
         data[f"b{number}"] = shape(z)

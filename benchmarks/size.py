@@ -24,18 +24,8 @@ CASES = {
     "selected, one coefficient": ("none", True, FREE, lambda m: m.fit(criterion="gcv")),
     "efficient, linear null": ("none", False, FIXED, lambda m: m.fit().efficient()),
     "efficient, one coefficient": ("none", True, FIXED, lambda m: m.fit().efficient()),
-    "40 clusters, linear null": (
-        "clusters",
-        False,
-        FIXED,
-        lambda m: m.fit(**CLUSTERED),
-    ),
-    "40 clusters, one coefficient": (
-        "clusters",
-        True,
-        FIXED,
-        lambda m: m.fit(**CLUSTERED),
-    ),
+    "40 clusters, linear null": ("clusters", False, FIXED, lambda m: m.fit(**CLUSTERED)),
+    "40 clusters, one coefficient": ("clusters", True, FIXED, lambda m: m.fit(**CLUSTERED)),
     "HAC, linear null": ("time", False, FIXED, lambda m: m.fit("HAC")),
     "kernel, linear null": ("none", False, FREE, lambda m: m.fit_profile()),
     "kernel, one coefficient": ("none", True, FREE, lambda m: m.fit_profile()),
@@ -62,11 +52,7 @@ def rejects(case, departure, seed):
     dependence, curved, formula, fit = CASES[case]
     res = fit(PLVC.from_formula(formula, sample(dependence, curved, departure, seed)))
     options = {"n_boot": DRAWS, "seed": seed, "progress": False}
-    test = (
-        res.test_constancy("x1", **options)
-        if curved
-        else res.spec_test(LINEAR, **options)
-    )
+    test = res.test_constancy("x1", **options) if curved else res.spec_test(LINEAR, **options)
     return test.pvalue <= 0.05
 
 
@@ -76,9 +62,7 @@ def main():
     header("test", "size", *(f"power at {d}" for d in departures))
     for case in CASES:
         size = replicate(rejects, options.replications, case, 0.0)
-        power = [
-            replicate(rejects, options.replications // 10, case, d) for d in departures
-        ]
+        power = [replicate(rejects, options.replications // 10, case, d) for d in departures]
         row(case, *map(percent, [size, *power]))
 
 

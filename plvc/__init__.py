@@ -10,13 +10,5 @@ from plvc.model import PLVC
 from plvc.results import PLVCResults
 from plvc.spectest import SpecTest
 
-__all__ = [
-    "PLVC",
-    "Curve",
-    "PLVCError",
-    "PLVCResults",
-    "PLVCWarning",
-    "SpecTest",
-    "datasets",
-]
+__all__ = ["PLVC", "Curve", "PLVCError", "PLVCResults", "PLVCWarning", "SpecTest", "datasets"]
 __version__ = "0.1.0"

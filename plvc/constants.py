@@ -64,9 +64,7 @@ class ConstantResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[m
     def pvalues(self) -> pd.Series:
         """Two-sided p-values, from the t law if `use_t` and otherwise the normal."""
         tail, df = -np.abs(self.tvalues.to_numpy()), self._fit.t_df
-        return self._series(
-            2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail))
-        )
+        return self._series(2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail)))
 
     @property
     def use_t(self) -> bool:
@@ -108,9 +106,7 @@ class ConstantResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[m
                 "scale= does not apply to these covariances. Multiply the result instead."
             )
         data = SimpleNamespace(cov_names=names, param_names=names, xnames=names)
-        plain = LikelihoodModelResults(
-            SimpleNamespace(data=data), self._gamma[0].copy()
-        )
+        plain = LikelihoodModelResults(SimpleNamespace(data=data), self._gamma[0].copy())
         plain.cov_params_default, plain.use_t = self._gamma[1].copy(), self.use_t
         plain.df_resid = self.df_resid_inference
         try:
@@ -148,9 +144,7 @@ class ConstantResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[m
             A matrix to use in place of V.
         """
         names = self._fit.param_names
-        with self._statsmodels(
-            column if r_matrix is None else r_matrix, scale
-        ) as plain:
+        with self._statsmodels(column if r_matrix is None else r_matrix, scale) as plain:
             if r_matrix is not None or other is not None:
                 return plain.cov_params(r_matrix, column, None, cov_p, other)
             frame = pd.DataFrame(
@@ -161,9 +155,7 @@ class ConstantResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[m
             named = isinstance(np.ravel(column)[0], str)
             return (frame.loc if named else frame.iloc)[column, column]
 
-    def t_test(
-        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
-    ) -> Any:
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         r"""Test each row of :math:`R\gamma = q`, as statsmodels' `t_test` does.
 
         Parameters
@@ -197,12 +189,7 @@ class ConstantResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[m
                 units[units == 0] = 1.0
                 rows, values = rows / units[:, None], values / units
             return plain.wald_test(
-                (rows, values),
-                cov_p,
-                invcov,
-                use_f,
-                df_constraints,
-                scalar is not False,
+                (rows, values), cov_p, invcov, use_f, df_constraints, scalar is not False
             )
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
@@ -218,9 +205,7 @@ class ConstantResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[m
 
     def t_test_pairwise(self, *arguments: Any, **keywords: Any) -> NoReturn:
         """Refuse: statsmodels' version would compare the wrong coefficients."""
-        raise PLVCError(
-            "t_test_pairwise() is not available. Use t_test('C(g)[T.a] = C(g)[T.b]')."
-        )
+        raise PLVCError("t_test_pairwise() is not available. Use t_test('C(g)[T.a] = C(g)[T.b]').")
 
     def initialize(self, *arguments: Any, **keywords: Any) -> NoReturn:
         """Refuse: results never change."""
@@ -231,6 +216,4 @@ class ConstantResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[m
     @property
     def normalized_cov_params(self) -> NoReturn:
         """Refused: a sandwich is no multiple of one matrix."""
-        raise UnavailableError(
-            "normalized_cov_params is not available. Use cov_params()."
-        )
+        raise UnavailableError("normalized_cov_params is not available. Use cov_params().")

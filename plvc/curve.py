@@ -8,23 +8,9 @@ import numpy as np
 import pandas as pd
 
 from plvc._typing import Floats
-from plvc.exceptions import (
-    PLVCError,
-    check_alpha,
-    check_integer,
-    checked,
-    listing,
-    suggest,
-)
+from plvc.exceptions import PLVCError, check_alpha, check_integer, checked, listing, suggest
 from plvc.fitting import grids
-from plvc.fitting.contrasts import (
-    Combination,
-    average_row,
-    curve_rows,
-    law_of,
-    point_values,
-    reach,
-)
+from plvc.fitting.contrasts import Combination, average_row, curve_rows, law_of, point_values, reach
 from plvc.fitting.record import Fit
 from plvc.formula.coding import linear_combination
 from plvc.inference.bands import pointwise_critical, uniform_critical
@@ -57,9 +43,7 @@ class Curve:
     @property
     def _indexes(self) -> tuple[int, ...]:
         coefficients = self._fit.encoding.coefficients
-        own = (
-            k for part in self._combination.curves for k in coefficients[part].indexes
-        )
+        own = (k for part in self._combination.curves for k in coefficients[part].indexes)
         return tuple(dict.fromkeys(own)) or self._fit.terms[0].indexes
 
     @property
@@ -76,19 +60,13 @@ class Curve:
         ]
         return max(sizes, default=1)
 
-    def _rows(
-        self, points: grids.Points, extrapolate: Any
-    ) -> tuple[Any, Callable[[Layout], Any]]:
+    def _rows(self, points: grids.Points, extrapolate: Any) -> tuple[Any, Callable[[Layout], Any]]:
         """Return the points that have a value, and a maker of their contrasts."""
         usable = points.complete
-        found = reach(
-            self._fit, self._combination.curves, points.z(), len(points), extrapolate
-        )
+        found = reach(self._fit, self._combination.curves, points.z(), len(points), extrapolate)
         usable &= ~found.void
         z, count = points.z(usable), int(usable.sum())
-        return usable, lambda layout: curve_rows(
-            layout, self._combination, z, count, found.linear
-        )
+        return usable, lambda layout: curve_rows(layout, self._combination, z, count, found.linear)
 
     def _values(self, points: grids.Points, extrapolate: Any = None) -> Floats:
         usable, rows = self._rows(points, extrapolate)
@@ -116,13 +94,11 @@ class Curve:
         at: Any = z[0] if len(z) == 1 else z
         if len(z) == len(indexes) > 1:
             arrays = np.broadcast_arrays(*(np.asarray(one, dtype=object) for one in z))
-            at, shape = (
-                np.column_stack([one.ravel() for one in arrays]),
-                arrays[0].shape,
-            )
+            at, shape = (np.column_stack([one.ravel() for one in arrays]), arrays[0].shape)
         elif len(z) != 1:
             raise PLVCError(
-                f"This curve takes {len(indexes)} index; got {len(z)} arguments. Pass one array for each index."
+                f"This curve takes {len(indexes)} index; got {len(z)} arguments. "
+                "Pass one array for each index."
             )
         elif len(indexes) == 1 and not isinstance(at, dict | pd.DataFrame):
             shape = np.shape(at)
@@ -142,19 +118,10 @@ class Curve:
         narrow = pointwise_critical(alpha, fit.t_df) * std_err
         wide = uniform_critical(loadings[:, signs > 0], alpha, fit.band_df) * std_err
         return np.column_stack(
-            [
-                coef,
-                std_err,
-                centre - narrow,
-                centre + narrow,
-                centre - wide,
-                centre + wide,
-            ]
+            [coef, std_err, centre - narrow, centre + narrow, centre - wide, centre + wide]
         )
 
-    def _frame(
-        self, points: grids.Points, alpha: float, extrapolate: Any = None
-    ) -> pd.DataFrame:
+    def _frame(self, points: grids.Points, alpha: float, extrapolate: Any = None) -> pd.DataFrame:
         usable, rows = self._rows(points, extrapolate)
         table = np.full((len(points), len(_COLUMNS)), np.nan)
         table[usable] = self._intervals(rows, check_alpha(alpha))
@@ -203,9 +170,7 @@ class Curve:
         """
         order, fit = check_integer("order", order, 0, MAX_DEGREE), self._fit
         indexes = {
-            fit.encoding.indexes[k].name: k
-            for k in self._indexes
-            if k in fit.overview.sketches
+            fit.encoding.indexes[k].name: k for k in self._indexes if k in fit.overview.sketches
         }
         if by is None and len(indexes) == 1:
             (by,) = indexes
@@ -242,8 +207,7 @@ class Curve:
             `coef`, `std_err`, `ci_lower` and `ci_upper`.
         """
         table = self._intervals(
-            lambda layout: average_row(self._fit, layout, self._combination),
-            check_alpha(alpha),
+            lambda layout: average_row(self._fit, layout, self._combination), check_alpha(alpha)
         )
         return pd.Series(table[0, :4], index=_COLUMNS[:4], name=self.name)
 
@@ -254,9 +218,7 @@ class Curve:
         if len(indexes) == 1:
             ends = grids.default_axes(self._fit, indexes)[indexes[0]]
             extra = ends[[0, -1]] if indexes[0] in overview.sketches else ends
-            points = grids.Points(
-                {indexes[0]: np.append(points.columns[indexes[0]], extra)}
-            )
+            points = grids.Points({indexes[0]: np.append(points.columns[indexes[0]], extra)})
         values = pd.Series(self._values(points))
         return values.min(), values.max()
 
@@ -264,10 +226,7 @@ class Curve:
         from plvc.report.plots import Drawing
 
         fit, indexes = self._fit, self._indexes
-        sketches, (axes, note) = (
-            fit.overview.sketches,
-            grids.plotting_axes(fit, indexes),
-        )
+        sketches, (axes, note) = (fit.overview.sketches, grids.plotting_axes(fit, indexes))
         kinds = "".join("c" if k in sketches else "l" for k in indexes)
         sample = [
             fit.encoding.indexes[k].to_labels(
@@ -279,9 +238,7 @@ class Curve:
         ]
         points = grids.crossed(axes)
         if kinds.count("c") > 1:
-            frame = pd.DataFrame(
-                {"coef": self._values(points)}, index=points.labels(fit)
-            )
+            frame = pd.DataFrame({"coef": self._values(points)}, index=points.labels(fit))
         else:
             frame = self._frame(points, alpha)
         return Drawing(self.name, frame, kinds, sample, alpha, note)
@@ -314,13 +271,9 @@ class Curve:
 
     def _repr_html_(self) -> str:
         sketches = self._fit.overview.sketches
-        shares = (
-            [0.05, 0.25, 0.5, 0.75, 0.95] if len(self._indexes) == 1 else [0.25, 0.75]
-        )
+        shares = [0.05, 0.25, 0.5, 0.75, 0.95] if len(self._indexes) == 1 else [0.25, 0.75]
         axes = {
-            k: np.unique(np.quantile(sketches[k], shares))
-            if k in sketches
-            else values[:12]
+            k: np.unique(np.quantile(sketches[k], shares)) if k in sketches else values[:12]
             for k, values in grids.default_axes(self._fit, self._indexes).items()
         }
         frame = self._frame(grids.crossed(axes), 0.05)[_COLUMNS[:4]]
@@ -333,15 +286,11 @@ class Curve:
             for key, values in zip(keys, frame.to_numpy(), strict=True)
         ]
         grid = Grid([self._by(), *frame.columns], rows, "lrrrr")
-        note = (
-            "Pointwise 95% intervals. summary_frame() and plot() give the whole curve."
-        )
+        note = "Pointwise 95% intervals. summary_frame() and plot() give the whole curve."
         return Document(f"{self.name} (df = {self.df:.3g})", [grid], [note]).html()
 
     def __getstate__(self) -> dict[str, Any]:
-        return pack(
-            fit=self._fit.without_data(), name=self.name, combination=self._combination
-        )
+        return pack(fit=self._fit.without_data(), name=self.name, combination=self._combination)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         found = unpack(state)
@@ -355,9 +304,7 @@ class Curve:
 def read_curve(fit: Fit, expression: Any) -> Curve:
     """Return the curve of a name, or of a linear combination of names."""
     if not fit.terms:
-        raise PLVCError(
-            "This model has no vc() term, and so no curves. Use params or t_test()."
-        )
+        raise PLVCError("This model has no vc() term, and so no curves. Use params or t_test().")
     constants, curves = fit.encoding.constants, fit.encoding.curves
     # A curve takes over the name of a constant term that it absorbed.
     own = [name for name in constants if name not in curves]
@@ -368,12 +315,6 @@ def read_curve(fit: Fit, expression: Any) -> Curve:
             f"{lost[0]} was dropped, because other terms span it, so it has no "
             "coefficient of its own. Leave it out of the combination."
         )
-    shares = {
-        k: float(w)
-        for k, w in zip(curves.values(), weights[len(own) :], strict=True)
-        if w
-    }
-    combination = Combination(
-        np.array([by_name.get(n, 0.0) for n in constants]), shares, offset
-    )
+    shares = {k: float(w) for k, w in zip(curves.values(), weights[len(own) :], strict=True) if w}
+    combination = Combination(np.array([by_name.get(n, 0.0) for n in constants]), shares, offset)
     return Curve(fit, expression.strip(), combination)

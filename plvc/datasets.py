@@ -37,9 +37,7 @@ def simulate_production(n: int = 877, seed: Any = None) -> pd.DataFrame:
     n, rng = check_integer("n", n, 1, _MOST_ROWS), check_seed(seed)
     z = 0.1 + 4.9 * rng.beta(1.3, 1.9, n)
     size = 0.2 * z + rng.normal(0, 0.6, n)
-    liquid, labour, fixed = (
-        np.array([[2], [1.5], [2]]) + size + rng.normal(0, 0.6, (3, n))
-    )
+    liquid, labour, fixed = np.array([[2], [1.5], [2]]) + size + rng.normal(0, 0.6, (3, n))
     output = (
         0.48 * liquid
         + (1 + 0.4 * np.log1p(z))
@@ -47,9 +45,7 @@ def simulate_production(n: int = 877, seed: Any = None) -> pd.DataFrame:
         + (0.1 + 0.25 * np.exp(-((z - 2.5) ** 2) / 2)) * fixed
         + rng.normal(0, 0.12 + 0.06 * z)
     )
-    return pd.DataFrame(
-        {"lnY": output, "lnw": liquid, "lnL": labour, "lnK": fixed, "z": z}
-    )
+    return pd.DataFrame({"lnY": output, "lnw": liquid, "lnL": labour, "lnK": fixed, "z": z})
 
 
 def simulate_dgp(dgp: int, n: int, seed: Any = None) -> pd.DataFrame:

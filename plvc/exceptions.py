@@ -70,9 +70,7 @@ def check_keywords(caller: str, given: Iterable[str], valid: Iterable[str]) -> N
     options = list(valid)
     for name in given:
         if name not in options:
-            raise PLVCError(
-                f"{caller} has no keyword {name!r}. {suggest(name, options)}"
-            )
+            raise PLVCError(f"{caller} has no keyword {name!r}. {suggest(name, options)}")
 
 
 def check_integer(label: str, value: Any, low: int, high: int) -> int:
@@ -90,8 +88,7 @@ def check_alpha(alpha: Any) -> float:
     """Return a significance level that lies strictly between 0 and 1."""
     if not (isinstance(alpha, numbers.Real) and 0 < float(alpha) < 1):
         raise PLVCError(
-            f"alpha must lie between 0 and 1; got {alpha!r}. "
-            "Use 0.05 for 95% intervals."
+            f"alpha must lie between 0 and 1; got {alpha!r}. Use 0.05 for 95% intervals."
         )
     return float(alpha)
 
@@ -109,15 +106,11 @@ def check_seed(seed: Any) -> np.random.Generator:
 
 def checked(function: Callable[P, R]) -> Callable[P, R]:
     """Make a misspelt keyword a `PLVCError` that names the nearest valid one."""
-    names = [
-        n for n in inspect.signature(function).parameters if n not in ("self", "cls")
-    ]
+    names = [n for n in inspect.signature(function).parameters if n not in ("self", "cls")]
 
     @functools.wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> R:
-        check_keywords(
-            f"{function.__qualname__}()".replace(".__init__", ""), keywords, names
-        )
+        check_keywords(f"{function.__qualname__}()".replace(".__init__", ""), keywords, names)
         return function(*arguments, **keywords)
 
     return call

@@ -31,12 +31,7 @@ from plvc.storage.state import pack, unpack
 
 
 def _sample(
-    formula: Formula,
-    data: Any,
-    weights: Any,
-    subset: Any,
-    missing: Any,
-    names: Mapping[str, Any],
+    formula: Formula, data: Any, weights: Any, subset: Any, missing: Any, names: Mapping[str, Any]
 ) -> Sample:
     missing = check_option("missing", missing, ("drop", "raise"))
     table, column = read_table(data, subset), None
@@ -144,9 +139,7 @@ class PLVC(Model):  # type: ignore[misc]
         """
         names = caller_names(eval_env, 2)
         model: PLVC = cls.__new__(cls)
-        model._hold(
-            _sample(parse(formula, names), data, weights, subset, missing, names)
-        )
+        model._hold(_sample(parse(formula, names), data, weights, subset, missing, names))
         return model
 
     def _hold(self, sample: Sample) -> None:
@@ -158,11 +151,7 @@ class PLVC(Model):  # type: ignore[misc]
         if sample is self._sample and fit.param_names == self._names:
             return self
         model: PLVC = type(self).__new__(type(self))
-        model._sample, model._encoding, model._names = (
-            sample,
-            fit.encoding,
-            fit.param_names,
-        )
+        model._sample, model._encoding, model._names = (sample, fit.encoding, fit.param_names)
         return model
 
     def _held(self, what: str) -> Sample:
@@ -253,9 +242,7 @@ class PLVC(Model):  # type: ignore[misc]
 
     def predict(self, *arguments: Any, **keywords: Any) -> NoReturn:
         """Refuse: the constant coefficients alone do not give a prediction."""
-        raise PLVCError(
-            "A prediction needs the fitted curves. Call model.fit().predict(data)."
-        )
+        raise PLVCError("A prediction needs the fitted curves. Call model.fit().predict(data).")
 
     def _rows(self, what: str) -> Rows:
         source = self._held(what).problem.source
@@ -288,10 +275,7 @@ class PLVC(Model):  # type: ignore[misc]
     @property
     def exog(self) -> Floats:
         """The regressors with constant coefficients, in the rows used."""
-        rows, constants = (
-            replace(self._rows("exog"), weights=None),
-            self._encoding.constants,
-        )
+        rows, constants = (replace(self._rows("exog"), weights=None), self._encoding.constants)
         design = dense_design(self._held("exog").problem.template, rows)
         return np.asarray(design[:, [constants.index(name) for name in self._names]])
 
@@ -312,9 +296,7 @@ class PLVC(Model):  # type: ignore[misc]
     def __getstate__(self) -> dict[str, Any]:
         lazy = self._sample is None or self._sample.problem.source.lazy
         return pack(
-            sample=None if lazy else self._sample,
-            encoding=self._encoding,
-            names=self._names,
+            sample=None if lazy else self._sample, encoding=self._encoding, names=self._names
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:

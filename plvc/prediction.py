@@ -17,9 +17,7 @@ class Prediction(PredictionResults):  # type: ignore[misc]
     def __init__(self, table: pd.DataFrame, var_resid: Any, df: float | None):
         mean, self._centre, std_err = table.to_numpy().T
         dist = "norm" if df is None else "t"
-        super().__init__(
-            mean, std_err**2, var_resid, df=df, dist=dist, row_labels=table.index
-        )
+        super().__init__(mean, std_err**2, var_resid, df=df, dist=dist, row_labels=table.index)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Floats:
         """Return intervals for the mean or, with `obs`, for a new observation."""

@@ -1,9 +1,6 @@
 """The results of a fit."""
 
-import math
-import pickle
 from collections.abc import Mapping
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from plvc._typing import Floats
-from plvc.constants import ConstantResults
 from plvc.curve import Curve, read_curve
 from plvc.exceptions import PLVCError, UnavailableError, checked
 from plvc.fitting import prediction, refit
@@ -20,23 +16,24 @@ from plvc.fitting.overview import Overview, removed
 from plvc.fitting.record import Fit, KernelChoice, Live
 from plvc.formula.partitions import is_dask
 from plvc.formula.scope import caller_names
+from plvc.measures import MeasuredResults
 from plvc.prediction import Prediction
 from plvc.report import contents, notes
-from plvc.report.markup import Document
-from plvc.report.summary import Summary, Summary2, grid_of
+from plvc.report.summary import Summary, Summary2
 from plvc.series.blocks import dense_design, evaluate
 from plvc.series.residuals import leverages
 from plvc.series.source import InMemory, Source, by_row, only
 from plvc.spectest import SpecTest
 from plvc.spectests import run, sides
 from plvc.spectests.constancy import constancy_sides
+from plvc.storage import files
 from plvc.storage.state import pack, unpack
 
 if TYPE_CHECKING:
     from plvc.model import PLVC
 
 
-class PLVCResults(ConstantResults):
+class PLVCResults(MeasuredResults):
     """A fitted partially linear varying coefficient model.
 
     Made by `PLVC.fit` and `PLVC.fit_profile`. `params` and its tests concern the
@@ -57,70 +54,13 @@ class PLVCResults(ConstantResults):
             raise removed(what)
         return self._live
 
-    # Measures of fit
-
-    @property
-    def nobs(self) -> float:
-        """The number of rows used."""
-        return float(self._fit.nobs)
-
-    @property
-    def k_constant(self) -> int:
-        """1 if the model spans a constant, and otherwise 0."""
-        return int(self._fit.overview.has_constant)
-
-    @property
-    def df_model(self) -> float:
-        """The trace of the hat matrix, less `k_constant`."""
-        return self.nobs - self.df_resid - self.k_constant
-
-    @property
-    def ssr(self) -> float:
-        r"""The weighted sum of squared residuals, :math:`\sum_i w_i \hat u_i^2`."""
-        return self._fit.surface.ssr
-
-    @property
-    def scale(self) -> float:
-        """The error variance at weight one, ``ssr / df_resid``."""
-        return self.ssr / self.df_resid
-
-    @property
-    def rsquared(self) -> float:
-        r"""The centred :math:`1 - SSR / \sum_i w_i (y_i - \bar y)^2`."""
-        total = self._fit.overview.tss
-        return 1 - self.ssr / total if total else math.nan
-
-    @property
-    def rsquared_adj(self) -> float:
-        """``1 - (1 - rsquared) (nobs - 1) / df_resid``."""
-        return 1 - (1 - self.rsquared) * (self.nobs - 1) / self.df_resid
-
-    @property
-    def llf(self) -> float:
-        r"""The normal log-likelihood, :math:`-\frac n2 \ln(2\pi e\, SSR/n) + \frac12 \sum \ln w_i`."""
-        if not self.ssr:
-            return math.inf
-        spread = self.nobs * math.log(2 * math.pi * math.e * self.ssr / self.nobs)
-        return (self._fit.overview.log_weights - spread) / 2
-
-    @property
-    def aic(self) -> float:
-        """``-2 llf + 2 k``, with k the trace of the hat matrix."""
-        return -2 * self.llf + 2 * (self.nobs - self.df_resid)
-
-    @property
-    def bic(self) -> float:
-        """``-2 llf + k ln(nobs)``, with k the trace of the hat matrix."""
-        return -2 * self.llf + math.log(self.nobs) * (self.nobs - self.df_resid)
-
     # Values by row
 
     @cached_property
     def _fitted(self) -> Source[Floats]:
         layout, coef = self._fit.surface.layout, self._fit.surface.coef
         return by_row(
-            self._rows("fittedvalues").problem.source,
-            lambda rows: evaluate(layout, rows, coef),
+            self._rows("fittedvalues").problem.source, lambda rows: evaluate(layout, rows, coef)
         )
 
     @property
@@ -166,9 +106,7 @@ class PLVCResults(ConstantResults):
             )
         parts = fit.surface.layout.parts
         splines = [
-            f"{name}:B{j}"
-            for name, k in fit.encoding.curves.items()
-            for j in range(parts[k].size)
+            f"{name}:B{j}" for name, k in fit.encoding.curves.items() for j in range(parts[k].size)
         ]
         return pd.Index([*fit.encoding.constants, *splines])
 
@@ -188,9 +126,7 @@ class PLVCResults(ConstantResults):
     def series_params(self) -> pd.Series:
         """The coefficients of the columns of `design`."""
         surface = self._fit.surface
-        return pd.Series(surface.coef, index=self._series_names("series_params"))[
-            surface.kept
-        ]
+        return pd.Series(surface.coef, index=self._series_names("series_params"))[surface.kept]
 
     # Curves and predictions
 
@@ -233,9 +169,7 @@ class PLVCResults(ConstantResults):
         return prediction.for_data(self._fit, data, measure, extrapolate)
 
     @checked
-    def predict(
-        self, data: Any = None, *, extrapolate: str | None = None, exog: Any = None
-    ) -> Any:
+    def predict(self, data: Any = None, *, extrapolate: str | None = None, exog: Any = None) -> Any:
         r"""Return :math:`w'\hat\gamma + x'\hat\beta(z)`, with the fitted knots and codings.
 
         Parameters
@@ -250,9 +184,7 @@ class PLVCResults(ConstantResults):
         pandas.Series
             NaN where a row is incomplete or not identified. Lazy for Dask data.
         """
-        return self._measure(
-            exog if data is None else data, prediction.means, extrapolate
-        )
+        return self._measure(exog if data is None else data, prediction.means, extrapolate)
 
     @checked
     def get_prediction(
@@ -286,11 +218,12 @@ class PLVCResults(ConstantResults):
             )
         if weights is None and data is None:
             weights = only(self._rows("get_prediction()").problem.source).weights
-        noise = self.scale * (fit.efficiency.mean if fit.efficiency else 1.0)
+        noise: Any = self.scale * (fit.efficiency.mean if fit.efficiency else 1.0)
         if weights is not None:
             if np.shape(weights) not in ((), (len(table),)):
                 raise PLVCError(
-                    f"weights must hold {len(table)} values; got shape {np.shape(weights)}. Give one for each row."
+                    f"weights must hold {len(table)} values; got shape {np.shape(weights)}. "
+                    "Give one for each row."
                 )
             noise = self.scale / np.asarray(weights, dtype=float)
         return Prediction(table, noise, fit.t_df)
@@ -319,8 +252,7 @@ class PLVCResults(ConstantResults):
         live = self._rows("get_robustcov_results()")
         keywords = cov_kwds["cov_kwds"] if cov_kwds.keys() == {"cov_kwds"} else cov_kwds
         return PLVCResults(
-            self.model,
-            *refit.with_covariance(self._fit, live, cov_type, keywords, use_t),
+            self.model, *refit.with_covariance(self._fit, live, cov_type, keywords, use_t)
         )
 
     @checked
@@ -353,8 +285,7 @@ class PLVCResults(ConstantResults):
         names = self._names("efficient()") if isinstance(variance, str) else {}
         live = self._rows("efficient()")
         return PLVCResults(
-            self.model,
-            *refit.efficient(self._fit, live, variance, cov_type, cov_kwds, names),
+            self.model, *refit.efficient(self._fit, live, variance, cov_type, cov_kwds, names)
         )
 
     # Specification tests
@@ -399,22 +330,16 @@ class PLVCResults(ConstantResults):
                 "spec_test() needs one other model; this fit is the second. Give a "
                 "smaller one as `null`, or a larger one as `alternative=`."
             )
-        plan = run.plan(
-            fit.inference.spec.dependence, n_boot, multiplier, seed, progress
-        )
+        plan = run.plan(fit.inference.spec.dependence, n_boot, multiplier, seed, progress)
         other = alternative if null is None else null
         if isinstance(other, str):
-            own, rival = sides.with_formula(
-                fit, live, other, self._names("spec_test()")
-            )
+            own, rival = sides.with_formula(fit, live, other, self._names("spec_test()"))
         else:
             run.check_dependence(fit.inference.spec, other)
             if isinstance(other, PLVCResults):
                 other = other._fit, other._rows("spec_test()")
             own, rival = sides.with_results(fit, live, other)
-        return (
-            run.test(own, rival, plan) if null is None else run.test(rival, own, plan)
-        )
+        return run.test(own, rival, plan) if null is None else run.test(rival, own, plan)
 
     @checked
     def test_constancy(
@@ -441,70 +366,10 @@ class PLVCResults(ConstantResults):
         -------
         SpecTest
         """
-        plan = run.plan(
-            self._fit.inference.spec.dependence, n_boot, multiplier, seed, progress
-        )
-        return run.test(
-            *constancy_sides(self._fit, self._rows("test_constancy()"), terms), plan
-        )
+        plan = run.plan(self._fit.inference.spec.dependence, n_boot, multiplier, seed, progress)
+        return run.test(*constancy_sides(self._fit, self._rows("test_constancy()"), terms), plan)
 
     # Tables and plots
-
-    def _report(
-        self, yname: Any, xname: Any, title: Any, alpha: float
-    ) -> tuple[Document, list[pd.DataFrame]]:
-        fit, letter = self._fit, "t" if self.use_t else "z"
-        columns = [
-            "coef",
-            "std err",
-            letter,
-            f"P>|{letter}|",
-            f"[{alpha / 2:g}",
-            f"{1 - alpha / 2:g}]",
-        ]
-        constants = pd.concat(
-            [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)],
-            axis=1,
-        )
-        constants = constants.set_axis(columns, axis=1)
-        if xname is not None:
-            if len(xname) != len(constants):
-                raise PLVCError(
-                    f"xname must hold {len(constants)} names; got {len(xname)}. Give one for each of params."
-                )
-            constants.index = xname
-        rows = {
-            name: [
-                curve._by(),
-                curve.df,
-                *curve.average().iloc[:2],
-                *curve._range(),
-                contents.constancy(fit, k),
-            ]
-            for (name, curve), k in zip(
-                self.curves.items(), fit.encoding.curves.values(), strict=True
-            )
-        }
-        columns = ["by", "df", "average", "std err", "min", "max", "P(const)"]
-        curves = pd.DataFrame(
-            list(rows.values()), index=pd.Index(rows, name="curve"), columns=columns
-        )
-        statistics = {
-            "R-squared": self.rsquared,
-            "Adj. R-squared": self.rsquared_adj,
-            "Root MSE": math.sqrt(self.scale),
-            "Log-Likelihood": self.llf,
-            "AIC": self.aic,
-            "BIC": self.bic,
-        }
-        frames = [frame for frame in (constants, curves) if len(frame)]
-        grids = [
-            contents.header(fit, yname or self.model.endog_names, statistics),
-            *map(grid_of, frames),
-        ]
-        return Document(
-            title or "PLVC Regression Results", grids, notes.notes(fit)
-        ), frames
 
     @checked
     def summary(
@@ -528,7 +393,7 @@ class PLVCResults(ConstantResults):
         statsmodels.iolib.summary.Summary
             Print it, or call `as_text`, `as_html` or `as_latex` (which needs booktabs).
         """
-        return Summary(self._report(yname, xname, title, alpha)[0])
+        return Summary(self._report(self.curves, yname, xname, title, alpha)[0])
 
     @checked
     def summary2(
@@ -539,7 +404,7 @@ class PLVCResults(ConstantResults):
         alpha: float = 0.05,
     ) -> Summary2:
         """Return `summary` in statsmodels' second form, whose `tables` are DataFrames."""
-        return Summary2(*self._report(yname, xname, title, alpha))
+        return Summary2(*self._report(self.curves, yname, xname, title, alpha))
 
     @checked
     def plot(self, *, alpha: float = 0.05) -> Any:
@@ -547,9 +412,7 @@ class PLVCResults(ConstantResults):
         from plvc.report import plots
 
         if not self._fit.terms:
-            raise PLVCError(
-                "This model has no vc() term, and so no curve to plot. See summary()."
-            )
+            raise PLVCError("This model has no vc() term, and so no curve to plot. See summary().")
         return plots.curves([curve._drawing(alpha) for curve in self.curves.values()])
 
     def plot_selection(self) -> Any:
@@ -563,9 +426,7 @@ class PLVCResults(ConstantResults):
             )
         axis = "bandwidth" if isinstance(self._fit.choice, KernelChoice) else "df"
         return diagnostics.selection(
-            contents.searches(self._fit, table),
-            axis,
-            notes.criterion_name(table.columns[-4]),
+            contents.searches(self._fit, table), axis, notes.criterion_name(table.columns[-4])
         )
 
     def plot_variance(self) -> Any:
@@ -599,7 +460,7 @@ class PLVCResults(ConstantResults):
         """
         self._fit, self._live = self._fit.without_data(), None
         self.model = self.model._for(self._fit, None)
-        vars(self).pop("_fitted", None)
+        self.__dict__.pop("_fitted", None)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the result to a path or a binary file, in a versioned format.
@@ -610,16 +471,8 @@ class PLVCResults(ConstantResults):
         remove_data : bool
             Leave the data out of the file. This result keeps them.
         """
-        own = (
-            PLVCResults(self.model, self._fit.without_data(), None)
-            if remove_data
-            else self
-        )
-        payload = pickle.dumps(own, protocol=4)
-        with (
-            nullcontext(fname) if hasattr(fname, "write") else open(fname, "wb") as file
-        ):
-            file.write(payload)
+        own = PLVCResults(self.model, self._fit.without_data(), None) if remove_data else self
+        files.write(own, fname)
 
     @classmethod
     def load(cls, fname: Any) -> "PLVCResults":
@@ -629,20 +482,7 @@ class PLVCResults(ConstantResults):
         ----------
         fname : str, path or file
         """
-        with (
-            nullcontext(fname) if hasattr(fname, "read") else open(fname, "rb") as file
-        ):
-            try:
-                found = pickle.load(file)
-                if not isinstance(found, PLVCResults):
-                    raise TypeError(f"it holds a {type(found).__name__}")
-            except PLVCError:
-                raise
-            except Exception as error:
-                raise PLVCError(
-                    f"{fname} is not a whole saved plvc result ({error}). Give a file that save() wrote."
-                ) from error
-        return found
+        return files.read(PLVCResults, fname)
 
     def __deepcopy__(self, memo: Any) -> "PLVCResults":
         return PLVCResults(self.model, self._fit, self._live)  # these never change
@@ -662,6 +502,5 @@ class PLVCResults(ConstantResults):
         if found["rows"] is not None:
             self._live = Live(self.model._held("This result"), *found["rows"])
             self._fit = replace(
-                self._fit,
-                overview=Overview(self._live.problem, self._fit.overview.known),
+                self._fit, overview=Overview(self._live.problem, self._fit.overview.known)
             )

@@ -47,9 +47,7 @@ class SpecTest:
     @property
     def pvalue(self) -> float:
         r"""The p-value :math:`(1 + \#\{T^* \ge T\}) / (B + 1)`."""
-        return (1 + int(np.count_nonzero(self.draws >= self.statistic))) / (
-            self.n_boot + 1
-        )
+        return (1 + int(np.count_nonzero(self.draws >= self.statistic))) / (self.n_boot + 1)
 
     @property
     def critical_values(self) -> pd.Series:
@@ -59,10 +57,7 @@ class SpecTest:
         where the draws are too few to reject.
         """
         ordered = np.append(np.sort(self.draws), np.inf)
-        ranks = [
-            self.n_boot - int(alpha * (self.n_boot + 1) + 1e-9)
-            for alpha in _LEVELS.values()
-        ]
+        ranks = [self.n_boot - int(alpha * (self.n_boot + 1) + 1e-9) for alpha in _LEVELS.values()]
         return pd.Series(ordered[ranks], index=list(_LEVELS), name="critical value")
 
     def plot(self, ax: Any = None) -> Any:
@@ -85,11 +80,7 @@ class SpecTest:
     def _document(self) -> Document:
         critical = self.critical_values
         hypotheses = [["H0:", self.null], ["H1:", self.alternative]]
-        head = [
-            "(RSS0-RSS)/RSS",
-            "p-value",
-            *(f"{level} critical" for level in critical.index),
-        ]
+        head = ["(RSS0-RSS)/RSS", "p-value", *(f"{level} critical" for level in critical.index)]
         values = [number(self.statistic), f"{self.pvalue:.4g}", *map(number, critical)]
         note = f"{self.n_boot:,} draws on {self.nobs:,} rows. {self.method}"
         grids = Grid(None, hypotheses, "ll"), Grid(head, [values], "rrrrr")

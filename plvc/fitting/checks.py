@@ -21,9 +21,7 @@ def warn_exact_rows(sample: Sample, positions: Sequence[int]) -> None:
     """Name the rows, given by position in the sample, that have leverage 1."""
 
     def named(labels: Any, start: int) -> list[Any]:
-        return list(
-            labels[[k - start for k in positions if 0 <= k - start < len(labels)]]
-        )
+        return list(labels[[k - start for k in positions if 0 <= k - start < len(labels)]])
 
     labels = sample.labels().map(named, starts(sample.counts)).reduce(list, add)
     warn(
@@ -63,9 +61,7 @@ def _edges(fit: Fit, live: Live) -> list[str]:
         return found
     if choice.selection is None:
         return found
-    for knob, (df, _) in zip(
-        choice.selection.knobs, choice.selection.chosen, strict=True
-    ):
+    for knob, (df, _) in zip(choice.selection.knobs, choice.selection.chosen, strict=True):
         sizes = sorted({size for size, _ in knob.options})
         if len(sizes) < 2 or not isinstance(knob.term.smoothness.knots, str):
             continue
@@ -96,9 +92,7 @@ def _nearly_spanned(fit: Fit, live: Live) -> list[str]:
         for curves in (design[:, layout.varying], np.column_stack(flat))
     )
     return [
-        n
-        for n, tiny in zip(fit.param_names, left < NEARLY_SPANNED * before, strict=True)
-        if tiny
+        n for n, tiny in zip(fit.param_names, left < NEARLY_SPANNED * before, strict=True) if tiny
     ]
 
 

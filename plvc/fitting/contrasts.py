@@ -35,17 +35,11 @@ class Reach:
     linear: frozenset[int]
 
 
-def reach(
-    fit: Fit, parts: Iterable[int], z: Sequence[Floats], count: int, override: Any
-) -> Reach:
+def reach(fit: Fit, parts: Iterable[int], z: Sequence[Floats], count: int, override: Any) -> Reach:
     """Apply each curve's rule for extrapolation, or the override."""
     if override is not None:
         check_option("extrapolate", override, EXTRAPOLATIONS)
-    outside, void, linear = (
-        np.zeros(count, dtype=bool),
-        np.zeros(count, dtype=bool),
-        set(),
-    )
+    outside, void, linear = (np.zeros(count, dtype=bool), np.zeros(count, dtype=bool), set())
     for k in parts:
         rule = override or fit.encoding.coefficients[k].extrapolate
         for margin in fit.surface.layout.parts[k].margins:
@@ -58,12 +52,8 @@ def reach(
             if not beyond.any():
                 continue
             if rule == "raise":
-                shown = index.to_labels(
-                    np.array([margin.low, margin.high, values[beyond][0]])
-                )
-                low, high, value = (
-                    one if index.time else f"{one:.6g}" for one in shown
-                )
+                shown = index.to_labels(np.array([margin.low, margin.high, values[beyond][0]]))
+                low, high, value = (one if index.time else f"{one:.6g}" for one in shown)
                 raise PLVCError(
                     f"{index.name} must lie in the fitted range, {low} to {high}; got "
                     f"{value} ({beyond.sum()} outside in all). Pass extrapolate='nan', "
@@ -83,15 +73,10 @@ def curve_rows(
     linear: frozenset[int],
 ) -> Any:
     """Return the sparse rows that give a combination at each z."""
-    pieces = [
-        sparse.csr_array(np.ones((count, 1)))
-        @ sparse.csr_array(combination.constants[None])
-    ]
+    pieces = [sparse.csr_array(np.ones((count, 1))) @ sparse.csr_array(combination.constants[None])]
     for k, part in enumerate(layout.parts):
         if k in combination.curves:
-            basis = basis_matrix(
-                part.margins, z, count, combination.orders, k in linear
-            )
+            basis = basis_matrix(part.margins, z, count, combination.orders, k in linear)
             pieces.append(basis * combination.curves[k])
         elif part.varying:
             pieces.append(sparse.csr_array((count, part.size)))
@@ -105,9 +90,7 @@ def average_row(fit: Fit, layout: Layout, combination: Combination) -> Floats:
     for k, weight in combination.curves.items():
         margins = layout.parts[k].margins
         if combination.orders.keys() <= {margin.index for margin in margins}:
-            row[0, layout.slices[k]] = weight * fit.overview.means(
-                margins, combination.orders
-            )
+            row[0, layout.slices[k]] = weight * fit.overview.means(margins, combination.orders)
     return row
 
 
@@ -117,16 +100,12 @@ def design_rows(layout: Layout, rows: Rows, linear: frozenset[int]) -> Any:
     for k, part in enumerate(layout.parts):
         basis = basis_matrix(part.margins, rows.z, len(rows), None, k in linear)
         if part.column is not None:
-            basis.data = basis.data * np.repeat(
-                rows.x[part.column], np.diff(basis.indptr)
-            )
+            basis.data = basis.data * np.repeat(rows.x[part.column], np.diff(basis.indptr))
         pieces.append(basis)
     return sparse.csr_array(sparse.hstack(pieces))
 
 
-def point_values(
-    fit: Fit, combination: Combination, rows: Callable[[Layout], Any]
-) -> Floats:
+def point_values(fit: Fit, combination: Combination, rows: Callable[[Layout], Any]) -> Floats:
     """Return the estimates of some contrasts, and NaN for those not identified."""
     surface = fit.surface
     contrasts = rows(surface.layout)

@@ -26,9 +26,7 @@ def _mean(values: Source[Floats], nobs: int) -> float:
 
 def _known(sample: Sample, values: Any) -> Source[Floats]:
     table = sample.request.table
-    table, name = table.attach(
-        "variance", values, None if table.lazy else only(sample.keep)
-    )
+    table, name = table.attach("variance", values, None if table.lazy else only(sample.keep))
 
     def read(frame: Any, keep: Mask) -> Floats:
         known = read_weights(frame[[name]][keep], name, "Known variances")
@@ -67,15 +65,11 @@ def _variables(drivers: Sample) -> list[tuple[str, Levels]]:
     """Name the x and z columns of a sample, in that order."""
     encoding, parts = drivers.encoding, drivers.problem.template.parts
     names = {
-        p.column: c.names[0]
-        for p, c in zip(parts[::-1], encoding.coefficients[::-1], strict=True)
+        p.column: c.names[0] for p, c in zip(parts[::-1], encoding.coefficients[::-1], strict=True)
     }
-    x: list[tuple[str, Levels]] = [
-        (names[k], None) for k in range(len(encoding.columns))
-    ]
+    x: list[tuple[str, Levels]] = [(names[k], None) for k in range(len(encoding.columns))]
     z = [
-        (i.name, None if i.levels is None else tuple(map(str, i.levels)))
-        for i in encoding.indexes
+        (i.name, None if i.levels is None else tuple(map(str, i.levels))) for i in encoding.indexes
     ]
     return x + z
 
@@ -103,15 +97,13 @@ def model_variance(
     def unweighted(rows: Rows, values: Floats) -> Floats:
         return values if rows.weights is None else values / rows.weights
 
-    labels, levels = ([variables[k][field] for k in used] for field in (0, 1))
+    labels, levels = [variables[k][0] for k in used], [variables[k][1] for k in used]
     with serial_blas():
         source = drivers.problem.source.map(features, _squares(live))
         found = fit_variance(source, [len(own or ()) for own in levels])
     by_rows = sample.problem.source.map(unweighted, found.variance)
     mean = _mean(by_rows, nobs)
-    return by_rows, Efficiency(
-        False, tuple(labels), tuple(levels), found.effects, found.edf, mean
-    )
+    return by_rows, Efficiency(False, tuple(labels), tuple(levels), found.effects, found.edf, mean)
 
 
 def _std_errs(fit: Fit) -> tuple[Floats, Floats]:
@@ -130,10 +122,7 @@ def _std_errs(fit: Fit) -> tuple[Floats, Floats]:
             for m in margins
         }
         columns = [z.get(j, np.empty(0)) for j in range(max(z) + 1)]
-        loadings = (
-            basis_matrix(margins, columns, size)
-            @ curves.loadings[curves.layout.slices[k]]
-        )
+        loadings = basis_matrix(margins, columns, size) @ curves.loadings[curves.layout.slices[k]]
         typical.append(np.sqrt(np.median(np.abs(loadings**2 @ curves.signs))))
     return gamma, np.array(typical)
 

@@ -77,14 +77,10 @@ def plotting_axes(fit: Fit, indexes: tuple[int, ...]) -> tuple[dict[int, Floats]
         if k in continuous[:2]:
             axes[k] = np.linspace(axes[k][0], axes[k][-1], 40)
             continue
-        axes[k] = (
-            np.median(sketches[k], keepdims=True) if k in sketches else axes[k][:1]
-        )
+        axes[k] = np.median(sketches[k], keepdims=True) if k in sketches else axes[k][:1]
         index = fit.encoding.indexes[k]
         label = index.to_labels(axes[k])[0]
-        held.append(
-            f"{index.name} = {f'{label:.4g}' if isinstance(label, float) else label}"
-        )
+        held.append(f"{index.name} = {f'{label:.4g}' if isinstance(label, float) else label}")
     return axes, f"at {', '.join(held)}" if held else ""
 
 
@@ -95,17 +91,12 @@ def _split(at: Any, names: list[str], codes: list[list[Any]]) -> list[Any]:
     if isinstance(at, Mapping | pd.DataFrame):
         found = [next((key for key in keys if key in at), None) for keys in codes]
         if None not in found:
-            values = [
-                np.atleast_1d(at[key]) if np.ndim(at[key]) == 0 else at[key]
-                for key in found
-            ]
+            values = [np.atleast_1d(at[key]) if np.ndim(at[key]) == 0 else at[key] for key in found]
             longest = max(map(len, values))
             return [list(one) * longest if len(one) == 1 else one for one in values]
     elif len(names) == 1:
         return [[at] if np.ndim(at) == 0 else at if np.ndim(at) == 1 else np.ravel(at)]
-    elif (table := np.atleast_2d(np.array(at, dtype=object))).shape[1:] == (
-        len(names),
-    ):
+    elif (table := np.atleast_2d(np.array(at, dtype=object))).shape[1:] == (len(names),):
         return list(table.T)
     raise PLVCError(
         f"This curve needs values of {listing(names)}. Give a DataFrame or dict with "
@@ -122,17 +113,12 @@ def given_points(fit: Fit, indexes: tuple[int, ...], at: Any) -> Points:
         plain = expression.source in ("_c0", "C(_c0)")
         keys.append([index.name, *(expression.columns if plain else ())])
     values = _split(at, [index.name for index in own], keys)
-    columns = {
-        k: index.to_numbers(one)
-        for k, index, one in zip(indexes, own, values, strict=True)
-    }
+    columns = {k: index.to_numbers(one) for k, index, one in zip(indexes, own, values, strict=True)}
     if len({len(column) for column in columns.values()}) > 1:
         raise PLVCError(
             f"The indexes must have equally many values; got {[len(c) for c in columns.values()]}. "
             "Give one value of each for every point."
         )
     if any(np.isinf(column).any() for column in columns.values()):
-        raise PLVCError(
-            "A curve has no value at an infinite index. Give finite values."
-        )
+        raise PLVCError("A curve has no value at an infinite index. Give finite values.")
     return Points(columns)

@@ -13,14 +13,9 @@ from plvc.inference.covariance import CovSpec
 from plvc.kernel.bandwidth import cross_validate
 from plvc.kernel.local import KERNELS, Window
 from plvc.kernel.profile import prepare_arrays, shared_indexes
-from plvc.kernel.tables import (
-    constant_sampling,
-    curve_sampling,
-    nothing_hidden,
-    tabulate,
-)
-from plvc.series.problem import Problem
+from plvc.kernel.tables import constant_sampling, curve_sampling, nothing_hidden, tabulate
 from plvc.series.blocks import evaluate
+from plvc.series.problem import Problem
 from plvc.series.source import only
 
 
@@ -41,9 +36,7 @@ def _given_bandwidth(bandwidth: Any, count: int) -> tuple[float, ...]:
     return tuple(widths)
 
 
-def choose_window(
-    problem: Problem, bandwidth: Any, kernel: Any, degree: Any
-) -> KernelChoice:
+def choose_window(problem: Problem, bandwidth: Any, kernel: Any, degree: Any) -> KernelChoice:
     """Check the options, and cross-validate the bandwidth if that is asked for."""
     kernel, degree = (
         check_option("kernel", kernel, KERNELS),
@@ -66,9 +59,7 @@ def infer(live: Live, spec: CovSpec, use_t: bool | None, debias: bool) -> Infere
     curves = curve_sampling(profile, problem.template, indexes, groups, spec, debias)
     # A local quadratic spends about half as many df again.
     size = 1.5 * float(profile.own_weight.sum()) / profile.arrays.x.shape[1]
-    return Inference(
-        spec, use_t, constants, curves, meat.clusters, size if debias else None
-    )
+    return Inference(spec, use_t, constants, curves, meat.clusters, size if debias else None)
 
 
 def fit_kernel(
@@ -83,9 +74,7 @@ def fit_kernel(
     kept[: len(arrays.kept_constants)] = arrays.kept_constants
     curves = tuple(k for k, part in enumerate(layout.parts) if part.varying)
     edf = [float(kept[place].sum()) for place in layout.slices[: curves[0]]]
-    edf += list(
-        arrays.kept_curves * float(profile.own_weight.sum()) / arrays.kept_curves.sum()
-    )
+    edf += list(arrays.kept_curves * float(profile.own_weight.sum()) / arrays.kept_curves.sum())
     if sum(edf) > problem.nobs - 1:
         raise PLVCError(
             f"Too few rows: at this bandwidth the fit uses {sum(edf):.1f} degrees of "
@@ -93,12 +82,8 @@ def fit_kernel(
         )
     ssr = float(arrays.weights @ (rows.y - evaluate(layout, rows, coef)) ** 2)
     null = nothing_hidden(layout)
-    surface = Surface(
-        layout, coef, kept, tuple(map(float, edf)), ssr, null, null, arrays.hidden
-    )
+    surface = Surface(layout, coef, kept, tuple(map(float, edf)), ssr, null, null, arrays.hidden)
     binned = len(profile.smoother.nodes.places) < problem.nobs
     choice = replace(choice, thin=int(profile.thin.sum()), binned=binned)
     inference = infer(live, spec, use_t, bool(choice.attempts))
-    return finished(
-        live, surface, inference, choice, curves if choice.attempts else ()
-    ), live
+    return finished(live, surface, inference, choice, curves if choice.attempts else ()), live

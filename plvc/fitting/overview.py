@@ -31,15 +31,9 @@ def _spread(problem: Problem) -> tuple[float, float]:
 
     total, mass, logs = scan(
         problem.source,
-        lambda rows: (
-            weights(rows) @ rows.y,
-            weights(rows).sum(),
-            np.log(weights(rows)).sum(),
-        ),
+        lambda rows: (weights(rows) @ rows.y, weights(rows).sum(), np.log(weights(rows)).sum()),
     )
-    squares = scan(
-        problem.source, lambda rows: weights(rows) @ (rows.y - total / mass) ** 2
-    )
+    squares = scan(problem.source, lambda rows: weights(rows) @ (rows.y - total / mass) ** 2)
     return float(squares), float(logs)
 
 
@@ -47,9 +41,7 @@ def _spans_ones(problem: Problem) -> bool:
     template = problem.template
     if any(part.column is None and not part.margins for part in template.parts):
         return True
-    ones = problem.source.map(
-        lambda rows: replace(rows, y=np.ones(len(rows)), weights=None)
-    )
+    ones = problem.source.map(lambda rows: replace(rows, y=np.ones(len(rows)), weights=None))
     return least_squares(template, factorise(ones, template)).ssr < 1e-16 * problem.nobs
 
 
@@ -59,9 +51,7 @@ def _points(problem: Problem) -> Floats:
     def smallest(z: Floats) -> Floats:
         keys = np.zeros(len(z), dtype=np.uint64)
         for column in z.T:
-            keys = mix(
-                keys + np.ascontiguousarray(column).view(np.uint64) + np.uint64(1)
-            )
+            keys = mix(keys + np.ascontiguousarray(column).view(np.uint64) + np.uint64(1))
         return z[np.unique(keys, return_index=True)[1][:POINTS]]
 
     return scan(
@@ -101,9 +91,7 @@ class Overview:
     @property
     def sketches(self) -> dict[int, Floats]:
         """Return evenly ranked values of each continuous index."""
-        found = self._get(
-            "sketches", lambda p: {k: d.sketch() for k, d in p.distributions.items()}
-        )
+        found = self._get("sketches", lambda p: {k: d.sketch() for k, d in p.distributions.items()})
         return dict(found)
 
     @property
@@ -114,9 +102,7 @@ class Overview:
     def means(self, margins: Margins, orders: dict[int, int]) -> Floats:
         """Return the sample mean of each basis function, or of its derivative."""
         key = (margins, tuple(sorted(orders.items())))
-        return np.asarray(
-            self._get(key, lambda p: basis_means(p.source, margins, orders))
-        )
+        return np.asarray(self._get(key, lambda p: basis_means(p.source, margins, orders)))
 
     def frozen(self, layouts: Iterable[Layout]) -> "Overview":
         """Compute all that summaries and curves can ask for, and let the rows go."""
@@ -125,9 +111,7 @@ class Overview:
             self._get("constant", _spans_ones)
             if self.sketches or self.problem.terms:
                 self._get("points", _points)
-            for margins in {
-                p.margins for one in layouts for p in one.parts if p.varying
-            }:
+            for margins in {p.margins for one in layouts for p in one.parts if p.varying}:
                 self.means(margins, {})
                 for margin in (m for m in margins if not isinstance(m, Levels)):
                     for order in range(1, SAVED_ORDERS + 1):

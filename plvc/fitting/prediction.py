@@ -26,9 +26,7 @@ def means(fit: Fit, rows: Rows, found: Reach) -> Floats:
         return evaluate(surface.layout, rows, surface.coef)
     design = design_rows(surface.layout, rows, found.linear)
     # Beyond the range, a dropped term such as z no longer equals its spline.
-    hidden = np.where(
-        found.outside, surface.curve_null.hides(design), surface.null.hides(design)
-    )
+    hidden = np.where(found.outside, surface.curve_null.hides(design), surface.null.hides(design))
     return np.where(hidden | found.void, np.nan, design @ surface.coef)
 
 
@@ -43,19 +41,11 @@ def with_errors(fit: Fit, rows: Rows, found: Reach) -> Floats:
 
 def _measured(fit: Fit, rows: Rows, measure: Measure, extrapolate: Any) -> Floats:
     whole = reach(fit, fit.encoding.curves.values(), rows.z, len(rows), extrapolate)
-    step = (
-        2**16
-        if measure is means
-        else dense_step(fit.inference.curves.loadings.shape[1])
-    )
+    step = 2**16 if measure is means else dense_step(fit.inference.curves.loadings.shape[1])
     runs = [slice(top, top + step) for top in range(0, max(len(rows), 1), step)]
     return np.concatenate(
         [
-            measure(
-                fit,
-                rows.take(run),
-                Reach(whole.outside[run], whole.void[run], whole.linear),
-            )
+            measure(fit, rows.take(run), Reach(whole.outside[run], whole.void[run], whole.linear))
             for run in runs
         ]
     )
@@ -67,9 +57,7 @@ def _labelled(values: Floats, index: Any, name: str | None = None) -> Any:
     return pd.DataFrame(values, index=index)
 
 
-def by_label(
-    live: Live, values: Source[Floats], name: str | None = None, width: int = 0
-) -> Any:
+def by_label(live: Live, values: Source[Floats], name: str | None = None, width: int = 0) -> Any:
     """Label a value for each row in use: a pandas object, or a lazy Dask one."""
     labelled = values.map(
         lambda own, index: _labelled(own.copy(), index, name), live.sample.labels()
@@ -77,9 +65,7 @@ def by_label(
     if not values.lazy:
         return only(labelled)
     empty = np.empty((0, width) if width else 0)
-    return to_dask(
-        labelled, _labelled(empty, live.sample.request.table.frame._meta.index, name)
-    )
+    return to_dask(labelled, _labelled(empty, live.sample.request.table.frame._meta.index, name))
 
 
 def for_sample(fit: Fit, live: Live, measure: Measure) -> Any:

@@ -113,19 +113,13 @@ class Fit:
 
     @property
     def param_names(self) -> list[str]:
-        return [
-            n
-            for n, kept in zip(self.encoding.constants, self.estimated, strict=True)
-            if kept
-        ]
+        return [n for n, kept in zip(self.encoding.constants, self.estimated, strict=True) if kept]
 
     @property
     def dropped(self) -> list[str]:
         """List the dropped constant columns."""
         return [
-            n
-            for n, kept in zip(self.encoding.constants, self.estimated, strict=True)
-            if not kept
+            n for n, kept in zip(self.encoding.constants, self.estimated, strict=True) if not kept
         ]
 
     @property
@@ -186,9 +180,7 @@ class Live:
         problem = self.sample.problem
         if self.variance is None:
             return problem
-        rows = problem.source.map(
-            lambda rows, v: replace(rows, weights=1 / v), self.variance
-        )
+        rows = problem.source.map(lambda rows, v: replace(rows, weights=1 / v), self.variance)
         return problem.with_source(rows)
 
     @cached_property

@@ -19,9 +19,7 @@ def _again(fit: Fit, live: Live, spec: CovSpec, use_t: bool | None) -> tuple[Fit
     return series.fit_series(live, fit.choice, spec, use_t)
 
 
-def _read(
-    live: Live, cov_type: Any, cov_kwds: Any, efficient: bool
-) -> tuple[CovSpec, Any]:
+def _read(live: Live, cov_type: Any, cov_kwds: Any, efficient: bool) -> tuple[CovSpec, Any]:
     spec, sample = read_covariance(live.sample, cov_type, cov_kwds)
     # With weights 1 / variance, the errors have variance one.
     return replace(spec, scale=1.0) if efficient else spec, sample
@@ -51,12 +49,7 @@ def with_covariance(
 
 
 def efficient(
-    fit: Fit,
-    live: Live,
-    variance: Any,
-    cov_type: Any,
-    cov_kwds: Any,
-    names: Mapping[str, Any],
+    fit: Fit, live: Live, variance: Any, cov_type: Any, cov_kwds: Any, names: Mapping[str, Any]
 ) -> tuple[Fit, Live]:
     """Return the feasible GLS fit."""
     old, sample, use_t = fit.inference.spec, live.sample, fit.inference.use_t

@@ -18,9 +18,7 @@ def _exact_rows(live: Live) -> list[int]:
     solution = live.estimate.for_constants.solution
 
     def find(rows: Rows) -> list[int]:
-        return list(
-            rows.start + np.flatnonzero(leverages(solution, rows) >= FULL_LEVERAGE)
-        )
+        return list(rows.start + np.flatnonzero(leverages(solution, rows) >= FULL_LEVERAGE))
 
     return scan(live.problem.source, find)
 
@@ -33,9 +31,7 @@ def infer(live: Live, spec: CovSpec, use_t: bool | None) -> Inference:
     def law(fitted: Fitted, leave_out: bool) -> tuple[Sampling, Meat]:
         meat = sandwich_middle(problem.source, problem.nobs, fitted, spec, leave_out)
         own = fitted.solution
-        return assemble(
-            own.layout, own.coef, own.root, meat.matrix, fitted.curve_null
-        ), meat
+        return assemble(own.layout, own.coef, own.root, meat.matrix, fitted.curve_null), meat
 
     constants, meat = law(found.for_constants, bool(found.penalised))
     curves = law(found.for_curves, True)[0] if found.selection else constants
@@ -46,9 +42,7 @@ def infer(live: Live, spec: CovSpec, use_t: bool | None) -> Inference:
         checks.warn_exact_rows(live.sample, meat.exact_rows)
     wide = found.for_curves.solution
     sizes = [float(wide.edf[wide.layout.slices[k]].sum()) for k in found.chosen]
-    return Inference(
-        spec, use_t, constants, curves, meat.clusters, max(sizes, default=None)
-    )
+    return Inference(spec, use_t, constants, curves, meat.clusters, max(sizes, default=None))
 
 
 def fit_series(
@@ -56,9 +50,7 @@ def fit_series(
 ) -> tuple[Fit, Live]:
     """Fit the rows, keeping the choice's selection if it has one."""
     with serial_blas():
-        found = estimate(
-            live.problem, choice.criterion, spec.dependence, choice.selection
-        )
+        found = estimate(live.problem, choice.criterion, spec.dependence, choice.selection)
         live = replace(live, estimate=found)
         inference = infer(live, spec, use_t)
     solution, layout = found.fit.solution, found.fit.solution.layout

@@ -30,9 +30,7 @@ def _columns(role: str, values: Any, stem: str) -> list[tuple[str, Any]]:
                 f"got {type(values).__name__} of shape {array.shape}. For a formula, "
                 "use PLVC.from_formula(formula, data)."
             )
-        named = [
-            (None, pd.Series(one)) for one in (array.T if array.ndim == 2 else [array])
-        ]
+        named = [(None, pd.Series(one)) for one in (array.T if array.ndim == 2 else [array])]
     columns, count = [], 0
     for name, column in named:
         column = tidy(column)
@@ -42,11 +40,7 @@ def _columns(role: str, values: Any, stem: str) -> list[tuple[str, Any]]:
             ones = stem in "wx" and len(column) and column.dropna().eq(1).all()
             count += not ones
             name = (
-                "const"
-                if ones
-                else stem
-                if stem in "yz" and len(named) == 1
-                else f"{stem}{count}"
+                "const" if ones else stem if stem in "yz" and len(named) == 1 else f"{stem}{count}"
             )
         columns.append((name, column))
     return columns
@@ -56,15 +50,10 @@ def frame_and_formula(
     endog: Any, exog: Any, exog_vc: Any, by: Any, options: Options
 ) -> tuple[Any, Formula]:
     """Return the data in one frame, and a formula without implied intercepts."""
-    if isinstance(by, list | tuple) and by and all(np.ndim(one) == 1 for one in by):
-        if len(by) != len(endog):  # a list of indexes, as in a formula
-            by = pd.concat([pd.Series(one) for one in by], axis=1)
-    given = {
-        "endog": (endog, "y"),
-        "exog": (exog, "w"),
-        "exog_vc": (exog_vc, "x"),
-        "by": (by, "z"),
-    }
+    nested = isinstance(by, list | tuple) and by and all(np.ndim(one) == 1 for one in by)
+    if nested and len(by) != len(endog):  # a list of indexes, as in a formula
+        by = pd.concat([pd.Series(one) for one in by], axis=1)
+    given = {"endog": (endog, "y"), "exog": (exog, "w"), "exog_vc": (exog_vc, "x"), "by": (by, "z")}
     roles = {role: _columns(role, *arguments) for role, arguments in given.items()}
     if len(roles["endog"]) != 1 or bool(roles["exog_vc"]) != bool(roles["by"]):
         raise PLVCError(
@@ -74,9 +63,7 @@ def frame_and_formula(
     if not roles["exog"] and not roles["exog_vc"]:
         raise PLVCError("The model has no regressors. Give exog, exog_vc or both.")
     count = len(roles["endog"][0][1])
-    indexes = [
-        v.index for v, _ in given.values() if isinstance(v, pd.Series | pd.DataFrame)
-    ]
+    indexes = [v.index for v, _ in given.values() if isinstance(v, pd.Series | pd.DataFrame)]
     data: dict[str, Any] = {}
     codes: dict[str, list[str]] = {role: [] for role in roles}
     labels = {}
@@ -102,12 +89,8 @@ def frame_and_formula(
     frame = pd.DataFrame(data).set_axis(indexes[0] if indexes else pd.RangeIndex(count))
     right, varying = ["0", *codes["exog"]], []
     if codes["by"]:
-        varying.append(
-            Varying(tuple((c,) for c in codes["exog_vc"]), tuple(codes["by"]), options)
-        )
-        where = (
-            codes["by"][0] if len(codes["by"]) == 1 else f"[{', '.join(codes['by'])}]"
-        )
+        varying.append(Varying(tuple((c,) for c in codes["exog_vc"]), tuple(codes["by"]), options))
+        where = codes["by"][0] if len(codes["by"]) == 1 else f"[{', '.join(codes['by'])}]"
         right.append(f"vc({' + '.join(['0', *codes['exog_vc']])}, by={where})")
     text = f"{codes['endog'][0]} ~ {' + '.join(right)}"
     constant = tuple((code,) for code in codes["exog"])

@@ -42,10 +42,7 @@ def _choices(subterm: Any, factor: Any, code: str, width: int) -> list[Piece]:
 
 
 def _groups(
-    formula: Formula,
-    terms: Terms,
-    factors: Mapping[str, Factor],
-    seen: Mapping[str, Seen],
+    formula: Formula, terms: Terms, factors: Mapping[str, Factor], seen: Mapping[str, Seen]
 ) -> list[_Group]:
     """Ask patsy for the coding, on one made-up row that has the right levels."""
     row, codes = {}, {}
@@ -56,17 +53,13 @@ def _groups(
         if levels is not None:
             row[label] = patsy.builtins.C(levels[:1], seen[code].value.contrast, levels)
     for term in terms:
-        size = math.prod(
-            len(factors[code].levels or ()) or seen[code].width for code in term
-        )
+        size = math.prod(len(factors[code].levels or ()) or seen[code].width for code in term)
         if size > 2 * MAX_COLUMNS:
             raise PLVCError(
                 f"{':'.join(term)} would have about {size:,} columns; the limit is "
                 f"{MAX_COLUMNS:,}. Merge levels, or remove the term."
             )
-    termlist = [
-        patsy.Term([patsy.LookupFactor(formula.label(c)) for c in t]) for t in terms
-    ]
+    termlist = [patsy.Term([patsy.LookupFactor(formula.label(c)) for c in t]) for t in terms]
     try:
         (info,) = patsy.design_matrix_builders(
             [termlist], lambda: iter([row]), patsy.EvalEnvironment([])
@@ -126,9 +119,7 @@ class Coding:
             if not self._add_dummies(group):
                 for name, column in zip(group.names, group.columns, strict=True):
                     self.parts.append(Part(self._column(column)))
-                    self.coefficients.append(
-                        Coefficient((name,), self._term_name(group))
-                    )
+                    self.coefficients.append(Coefficient((name,), self._term_name(group)))
 
     def _add_dummies(self, group: _Group) -> bool:
         if len(group.columns) < MANY_DUMMIES or len(group.columns[0]) != 1:
@@ -140,36 +131,22 @@ class Coding:
             return False
         order = [*sorted(set(range(len(levels))) - set(picks)), *picks]
         index = self._index(code, tuple(levels[k] for k in order))
-        self.parts.append(
-            Part(None, (Levels(index, len(picks), len(order) - len(picks)),))
-        )
-        self.coefficients.append(
-            Coefficient(tuple(group.names), self._term_name(group))
-        )
+        self.parts.append(Part(None, (Levels(index, len(picks), len(order) - len(picks)),)))
+        self.coefficients.append(Coefficient(tuple(group.names), self._term_name(group)))
         return True
 
     def add_varying(self, varying: Varying) -> None:
-        indexes = tuple(
-            self._index(code, self.factors[code].levels) for code in varying.by
-        )
+        indexes = tuple(self._index(code, self.factors[code].levels) for code in varying.by)
         groups = _groups(self.formula, varying.terms, self.factors, self.seen)
         order = [set(term) for term in varying.terms]
         first = len(self.parts)
         for group in sorted(groups, key=lambda group: order.index(set(group.term))):
             for name, column in zip(group.names, group.columns, strict=True):
                 part = Part(self._column(column), (), True)
-                twins = [
-                    c
-                    for p, c in zip(self.parts, self.coefficients, strict=True)
-                    if p == part
-                ]
+                twins = [c for p, c in zip(self.parts, self.coefficients, strict=True) if p == part]
                 if any(set(twin.indexes) == set(indexes) for twin in twins):
                     continue
-                suffix = (
-                    f"({', '.join(self.indexes[k].name for k in indexes)})"
-                    if twins
-                    else ""
-                )
+                suffix = f"({', '.join(self.indexes[k].name for k in indexes)})" if twins else ""
                 self.parts.append(part)
                 self.coefficients.append(
                     Coefficient(
@@ -179,17 +156,13 @@ class Coding:
                         varying.options.extrapolate,
                     )
                 )
-        times = [
-            self.indexes[k].time for k in indexes if self.indexes[k].levels is None
-        ]
+        times = [self.indexes[k].time for k in indexes if self.indexes[k].levels is None]
         options = smoothness(varying.options, times)
         if parts := tuple(range(first, len(self.parts))):
             self.terms.append(Term(parts, indexes, options))
 
 
-def code_model(
-    formula: Formula, factors: Mapping[str, Factor], seen: Mapping[str, Seen]
-) -> Coding:
+def code_model(formula: Formula, factors: Mapping[str, Factor], seen: Mapping[str, Seen]) -> Coding:
     """Collect the constant parts, then each vc() term's."""
     coding = Coding(formula, factors, seen)
     coding.add_constants()
@@ -203,22 +176,15 @@ def linear_combination(expression: Any, names: list[str]) -> tuple[Any, float]:
     if isinstance(expression, str) and expression.strip() in names:
         return np.eye(len(names))[names.index(expression.strip())], 0.0
     if not isinstance(expression, str) or not names:
-        raise PLVCError(
-            f"Expected a coefficient's name; got {expression!r}. {suggest('', names)}"
-        )
+        raise PLVCError(f"Expected a coefficient's name; got {expression!r}. {suggest('', names)}")
     try:
         # patsy takes the first name that matches, so longer ones must come first.
         ordered = sorted(names, key=len, reverse=True)
         found = patsy.DesignInfo(ordered).linear_constraint(expression)
         (weights,), ((offset,),) = found.coefs, found.constants
     except (patsy.PatsyError, ValueError, ZeroDivisionError) as error:
-        words = [
-            word.strip()
-            for word in expression.replace("-", "+").replace("*", "+").split("+")
-        ]
-        odd = next(
-            (w for w in words if w not in names and not w[:1].isdigit()), expression
-        )
+        words = [word.strip() for word in expression.replace("-", "+").replace("*", "+").split("+")]
+        odd = next((w for w in words if w not in names and not w[:1].isdigit()), expression)
         raise PLVCError(
             f"Cannot read {expression!r} as a linear combination of the estimated "
             f"coefficients, such as 'a + 2*b'. {suggest(odd, names)}"

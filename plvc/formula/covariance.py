@@ -45,20 +45,14 @@ def _lag_weights(keywords: Mapping[str, Any], nobs: int) -> tuple[float, ...]:
     kernel = keywords.get("kernel", keywords.get("weights_func", "bartlett"))
     if callable(kernel):
         return tuple(np.asarray(kernel(lags), dtype=float)[1:].tolist())
-    slope = (
-        check_option("The HAC kernel", kernel, ("bartlett", "uniform")) == "bartlett"
-    )
+    slope = check_option("The HAC kernel", kernel, ("bartlett", "uniform")) == "bartlett"
     return tuple(1 - slope * lag / (lags + 1) for lag in range(1, lags + 1))
 
 
-def read_covariance(
-    sample: Sample, cov_type: Any, cov_kwds: Any
-) -> tuple[CovSpec, Sample]:
+def read_covariance(sample: Sample, cov_type: Any, cov_kwds: Any) -> tuple[CovSpec, Sample]:
     """Return the estimator, and the sample with its cluster codes if it has any."""
     spelt = {name.lower(): name for name in COV_TYPES}
-    kind = check_option(
-        "cov_type", spelt.get(str(cov_type).lower(), cov_type), COV_TYPES
-    )
+    kind = check_option("cov_type", spelt.get(str(cov_type).lower(), cov_type), COV_TYPES)
     keywords = {} if cov_kwds is None else cov_kwds
     if not isinstance(keywords, Mapping):
         raise PLVCError(

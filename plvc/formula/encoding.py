@@ -62,9 +62,7 @@ class Index:
         if self.levels is not None:
             labels = [None if np.isnan(k) else self.levels[int(k)] for k in numbers]
             return pd.Index(labels, name=self.name, tupleize_cols=False)
-        return pd.Index(
-            self.time.from_days(numbers) if self.time else numbers, name=self.name
-        )
+        return pd.Index(self.time.from_days(numbers) if self.time else numbers, name=self.name)
 
 
 @dataclass(frozen=True)
@@ -107,9 +105,7 @@ class Encoding:
         return list(dict.fromkeys([*codes, *(index.code for index in self.indexes)]))
 
 
-def level_codes(
-    name: str, levels: Sequence[Any], labels: Sequence[Any], codes: Ints
-) -> Ints:
+def level_codes(name: str, levels: Sequence[Any], labels: Sequence[Any], codes: Ints) -> Ints:
     """Turn positions in `labels` into positions in the fitted `levels`."""
     position = {level: k for k, level in enumerate(levels)}
     found = np.array([*(position.get(label, -1) for label in labels), 0])[codes]
@@ -129,9 +125,7 @@ def encode(
     rows: Any = slice(None) if count == len(keep) else keep
     if not count:
         empty = np.empty(0)
-        return Rows(
-            empty, (empty,) * len(encoding.columns), (empty,) * len(encoding.indexes)
-        )
+        return Rows(empty, (empty,) * len(encoding.columns), (empty,) * len(encoding.indexes))
     coded: dict[str, Ints] = {}
 
     def numbers(code: str, column: int = 0) -> Floats:
@@ -162,16 +156,10 @@ def encode(
             product = product * piece(*other)
         x.append(product)
     z = [
-        numbers(index.code)
-        if index.levels is None
-        else codes(index.code, index.levels) * 1.0
+        numbers(index.code) if index.levels is None else codes(index.code, index.levels) * 1.0
         for index in encoding.indexes
     ]
-    y = (
-        numbers(encoding.response)
-        if response and encoding.response
-        else np.zeros(count)
-    )
+    y = numbers(encoding.response) if response and encoding.response else np.zeros(count)
     return Rows(y, tuple(x), tuple(z))
 
 
@@ -203,9 +191,7 @@ def needed_columns(encoding: Encoding, frame: Any) -> list[Any]:
     columns = [name for factor in factors for name in factor.expression.columns]
     for name in columns:
         if not has_column(frame, name):
-            raise missing_column(
-                frame, name, "To predict, the model needs its variables, but"
-            )
+            raise missing_column(frame, name, "To predict, the model needs its variables, but")
     return columns
 
 
@@ -213,9 +199,7 @@ def encode_new(encoding: Encoding, frame: Any) -> tuple[Rows, Mask]:
     """Encode the complete rows of new data, and mark which those are."""
     needed_columns(encoding, frame)
     names = encoding.scope.opened()
-    values = {
-        c: _new_value(encoding.factors[c], frame, names) for c in encoding.predictors
-    }
+    values = {c: _new_value(encoding.factors[c], frame, names) for c in encoding.predictors}
     keep = np.ones(len(frame), dtype=bool)
     for value in values.values():
         keep &= ~value.missing

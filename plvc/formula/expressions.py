@@ -41,9 +41,7 @@ class Expression:
 class _Rewriter(ast.NodeTransformer):
     """Tells columns from functions by position, so a column may be named C."""
 
-    def __init__(
-        self, table: Table, names: Mapping[str, Any], scope: Scope, bound: set[str]
-    ):
+    def __init__(self, table: Table, names: Mapping[str, Any], scope: Scope, bound: set[str]):
         self.table, self.names, self.scope, self.bound = table, names, scope, bound
         self.columns: list[Hashable] = []
         self.calls: list[tuple[str, str]] = []
@@ -115,9 +113,9 @@ def compile_expression(
 ) -> tuple[Expression, Table]:
     """Resolve a factor's names; `scope` gains the Python values among them."""
     tree = python_tree(code)
-    if isinstance(tree, ast.Name) and callable(names.get(code, FALLBACK.get(code))):
-        if not has_column(table.frame, code):
-            raise missing_column(table.frame, code, "The formula's")
+    function = isinstance(tree, ast.Name) and callable(names.get(code, FALLBACK.get(code)))
+    if function and not has_column(table.frame, code):
+        raise missing_column(table.frame, code, "The formula's")
     bound = {
         node.arg if isinstance(node, ast.arg) else node.id
         for node in ast.walk(tree)
@@ -130,12 +128,8 @@ def compile_expression(
     except PLVCError:
         raise
     except Exception as error:
-        raise PLVCError(
-            f"Cannot read {code}: {error}. Quote a name as Q('a b')."
-        ) from error
-    expression = Expression(
-        code, source, tuple(rewriter.columns), tuple(rewriter.calls)
-    )
+        raise PLVCError(f"Cannot read {code}: {error}. Quote a name as Q('a b').") from error
+    expression = Expression(code, source, tuple(rewriter.columns), tuple(rewriter.calls))
     return expression, rewriter.table
 
 
@@ -163,13 +157,9 @@ def run(
     if source == "_c0":
         return finish(columns[0])
     # Floats cannot overflow as integers do, but labels and bit masks need integers.
-    labels = source.startswith("C(") or any(
-        c.dtype.kind == "b" and c.hasnans for c in columns
-    )
+    labels = source.startswith("C(") or any(c.dtype.kind == "b" and c.hasnans for c in columns)
     for whole in (labels, not labels):
-        operands = {
-            f"_c{k}": _operand(column, whole) for k, column in enumerate(columns)
-        }
+        operands = {f"_c{k}": _operand(column, whole) for k, column in enumerate(columns)}
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore", SyntaxWarning)
@@ -181,9 +171,7 @@ def run(
     hint = "Correct the expression, or compute it as a column first."
     for name, column in zip(expression.columns, columns, strict=True):
         if column.dtype.kind in "OU" and (shown := column.dropna()).size:
-            odd = shown[
-                pd.to_numeric(shown.astype(str), errors="coerce").isna().to_numpy()
-            ]
+            odd = shown[pd.to_numeric(shown.astype(str), errors="coerce").isna().to_numpy()]
             hint = (
                 f"The column {name!r} is not numeric: it holds "
                 f"{(odd if odd.size else shown).iloc[0]!r}. Convert it with pd.to_numeric()."

@@ -59,13 +59,9 @@ def read_options(
             )
         check_option("knots", knots, ("quantile", "uniform"))
     elif basis == "power":
-        raise PLVCError(
-            "A power series has no knots. Drop `knots`, or use basis='bspline'."
-        )
+        raise PLVCError("A power series has no knots. Drop `knots`, or use basis='bspline'.")
     elif len(knots := tuple(islice(knots, MAX_DF + 1))) > MAX_DF:
-        raise PLVCError(
-            f"There are more knots than the limit of {MAX_DF:,}. Use fewer."
-        )
+        raise PLVCError(f"There are more knots than the limit of {MAX_DF:,}. Use fewer.")
     most = MAX_POWER_DF if basis == "power" else MAX_DF
     return Options(
         None if df is None else _candidates("df", df, 1, most),

@@ -74,9 +74,7 @@ def python_tree(code: str) -> ast.expr:
 def _sides(text: str) -> tuple[Terms, Terms]:
     with _reading(text):
         if re.search(r"\*\*\s*\d{3}", re.sub(r"\w\([^()]*\)", "", text)):
-            raise PLVCError(
-                f"The power in {text!r} is too large. Use I(x**k) for powers."
-            )
+            raise PLVCError(f"The power in {text!r} is too large. Use I(x**k) for powers.")
         model = patsy.ModelDesc.from_formula(text)
     left, right = (
         tuple(tuple(factor.code for factor in term.factors) for term in side)
@@ -94,10 +92,7 @@ def _calls_vc(code: str) -> bool:
     if "vc" not in code:
         return False
     words = ["", *(token.string for token in _tokens(code))]
-    return any(
-        words[k : k + 2] == ["vc", "("] and words[k - 1] != "."
-        for k in range(len(words))
-    )
+    return any(words[k : k + 2] == ["vc", "("] and words[k - 1] != "." for k in range(len(words)))
 
 
 def _split_call(code: str) -> tuple[str, str]:
@@ -112,11 +107,7 @@ def _split_call(code: str) -> tuple[str, str]:
         if depth == 0:
             close = token.start[1]
             break
-    if (
-        not code.startswith("vc(")
-        or close != len(code) - 1
-        or _calls_vc(code[3:-1] or "1")
-    ):
+    if not code.startswith("vc(") or close != len(code) - 1 or _calls_vc(code[3:-1] or "1"):
         raise PLVCError(
             f"vc() must stand as a term of its own, but {code!r} puts it inside another "
             "expression. Transform its terms instead: vc(np.log(x), by=z)."
@@ -126,9 +117,7 @@ def _split_call(code: str) -> tuple[str, str]:
 
 def _evaluate(name: str, node: ast.expr, names: Mapping[str, Any]) -> Any:
     try:
-        return eval(
-            compile(ast.Expression(node), "<formula>", "eval"), {**FALLBACK, **names}
-        )
+        return eval(compile(ast.Expression(node), "<formula>", "eval"), {**FALLBACK, **names})
     except Exception as error:
         raise PLVCError(
             f"Cannot evaluate {name}={ast.unparse(node)} in vc(): {error}. Give a "
@@ -154,9 +143,7 @@ def _varying(code: str, names: Mapping[str, Any]) -> Varying:
             "each option once: vc(x1 + x2, by=z, df=6)."
         )
     if "by" not in nodes:
-        raise PLVCError(
-            f"vc() needs an index, but {code!r} has no `by`. Write vc({first}, by=z)."
-        )
+        raise PLVCError(f"vc() needs an index, but {code!r} has no `by`. Write vc({first}, by=z).")
     by = nodes.pop("by")
     members = by.elts if isinstance(by, ast.List | ast.Tuple) else [by]
     indexes = tuple(_index_code(member) for member in members)
@@ -190,17 +177,13 @@ def _index_code(node: ast.expr) -> str:
 def parse(text: Any, names: Mapping[str, Any], response: bool = True) -> Formula:
     """Parse a formula; without `response`, a right-hand side with no vc()."""
     if not isinstance(text, str):
-        raise PLVCError(
-            f"The formula must be a string; got {type(text).__name__}. {EXAMPLE}"
-        )
+        raise PLVCError(f"The formula must be a string; got {type(text).__name__}. {EXAMPLE}")
     text = re.sub(r"\s*\n\s*", " ", text).strip()
     left, right = _sides(text)
     if any(_calls_vc(code) for term in left for code in term):
         raise PLVCError(f"vc() belongs on the right of ~; got {text!r}. {EXAMPLE}")
     if response and (len(left) != 1 or len(left[0]) != 1):
-        raise PLVCError(
-            f"The formula needs one response left of ~; got {text!r}. {EXAMPLE}"
-        )
+        raise PLVCError(f"The formula needs one response left of ~; got {text!r}. {EXAMPLE}")
     constant, varying = [], []
     for term in right:
         calls = [code for code in term if _calls_vc(code)]

@@ -4,10 +4,11 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 from uuid import uuid4
 
 from plvc.exceptions import PLVCError
+from plvc.series.source import Source
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -44,9 +45,7 @@ class _Opaque:
 
 def _task(name: str, function: Callable[..., Any]) -> Any:
     call = _dask().delayed(_Opaque(function), pure=False, traverse=False)
-    return lambda *arguments: call(
-        *arguments, dask_key_name=f"plvc-{name}-{uuid4().hex}"
-    )
+    return lambda *arguments: call(*arguments, dask_key_name=f"plvc-{name}-{uuid4().hex}")
 
 
 def _fold(combine: Callable[[U, U], U], *values: U) -> U:
@@ -54,20 +53,16 @@ def _fold(combine: Callable[[U, U], U], *values: U) -> U:
 
 
 @dataclass(frozen=True)
-class Partitioned(Generic[T]):
+class Partitioned(Source[T]):
     """Delayed partitions. Only the outcome of `reduce` reaches the client."""
 
     parts: tuple[Any, ...]
-    lazy: bool = True
+    lazy = True
 
     def map(self, function: Callable[..., U], *others: Any) -> "Partitioned[U]":
-        peers = [
-            other.parts if isinstance(other, Partitioned) else other for other in others
-        ]
+        peers = [other.parts if isinstance(other, Partitioned) else other for other in others]
         task = _task("map", function)
-        return Partitioned(
-            tuple(task(*row) for row in zip(self.parts, *peers, strict=True))
-        )
+        return Partitioned(tuple(task(*row) for row in zip(self.parts, *peers, strict=True)))
 
     def reduce(
         self,
@@ -75,29 +70,22 @@ class Partitioned(Generic[T]):
         combine: Callable[[U, U], U],
         finish: Callable[[U], Any] | None = None,
     ) -> Any:
-        level, fold = (
-            self.map(function).parts,
-            _task("combine", partial(_fold, combine)),
-        )
+        level, fold = (self.map(function).parts, _task("combine", partial(_fold, combine)))
         while len(level) > 1:
-            level = tuple(
-                fold(*level[k : k + FAN_IN]) for k in range(0, len(level), FAN_IN)
-            )
+            level = tuple(fold(*level[k : k + FAN_IN]) for k in range(0, len(level), FAN_IN))
         last = level[0] if finish is None else _task("finish", finish)(level[0])
         return last.compute()
 
     def exchange(
-        self, split: Callable[[T, int], list[U]], join: Callable[[list[U]], U]
-    ) -> "Partitioned[U]":
+        self, split: Callable[..., list[Any]], join: Callable[[list[Any]], Any]
+    ) -> "Partitioned[Any]":
         hands = len(self.parts)
         dealt = self.map(lambda part: split(part, hands)).parts
         pick, gather = (
             _task("pick", operator.getitem),
             _task("join", lambda *hand: join(list(hand))),
         )
-        return Partitioned(
-            tuple(gather(*(pick(deal, k) for deal in dealt)) for k in range(hands))
-        )
+        return Partitioned(tuple(gather(*(pick(deal, k) for deal in dealt)) for k in range(hands)))
 
 
 def from_dask(frame: Any) -> Partitioned[Any]:
@@ -110,6 +98,4 @@ def from_dask(frame: Any) -> Partitioned[Any]:
 
 def to_dask(source: Any, meta: Any) -> Any:
     """Return a lazy Dask Series or frame of pandas partitions like `meta`."""
-    return _dask().dataframe.from_delayed(
-        list(source.parts), meta=meta, verify_meta=False
-    )
+    return _dask().dataframe.from_delayed(list(source.parts), meta=meta, verify_meta=False)

@@ -27,12 +27,7 @@ from plvc.formula.survey import (
     take_survey,
 )
 from plvc.formula.table import Table, get_column
-from plvc.formula.transforms import (
-    Learned,
-    learn,
-    missing_before_learning,
-    with_transforms,
-)
+from plvc.formula.transforms import Learned, learn, missing_before_learning, with_transforms
 from plvc.formula.values import Value
 from plvc.series.basis import Layout
 from plvc.series.problem import Problem
@@ -71,8 +66,7 @@ class Sample:
     def labels(self) -> Source[Any]:
         """Return the index labels of the rows in use."""
         return self.frames().map(
-            lambda frame, keep: frame.index if keep.all() else frame.index[keep],
-            self.keep,
+            lambda frame, keep: frame.index if keep.all() else frame.index[keep], self.keep
         )
 
 
@@ -86,11 +80,7 @@ def _check_row_wise(expression: Expression, value: Value, alone: Value) -> None:
 
     whole, part = plain(value, slice(1, 1 + len(alone.data))), plain(alone, slice(None))
     numeric = whole.dtype == part.dtype == float and whole.shape == part.shape
-    same = (
-        np.allclose(whole, part, 1e-12, 0, True)
-        if numeric
-        else np.array_equal(whole, part)
-    )
+    same = np.allclose(whole, part, 1e-12, 0, True) if numeric else np.array_equal(whole, part)
     if not same:
         raise PLVCError(
             f"{expression.code} depends on other rows, which Dask's partitions do not "
@@ -110,9 +100,7 @@ def _evaluate_partition(
 
     def value_of(code: str, frame: Any, usable: Mask) -> Value:
         expression = expressions[code]
-        bound = with_transforms(
-            expression, (learned or {}).get(code, ()), names, usable
-        )
+        bound = with_transforms(expression, (learned or {}).get(code, ()), names, usable)
         return evaluate(expression, frame, bound)
 
     def function(frame: Any, within: Mask, usable: Mask) -> Evaluated:
@@ -130,10 +118,7 @@ def _evaluate_partition(
                 alone = value_of(code, frame.iloc[rows], usable[rows])
                 _check_row_wise(expression, values[code], alone)
         return screen(
-            values,
-            gaps,
-            None if weights is None else read_weights(frame, weights),
-            within,
+            values, gaps, None if weights is None else read_weights(frame, weights), within
         )
 
     return function
@@ -175,9 +160,7 @@ def build_sample(
     for code in formula.codes:
         expressions[code], table = compile_expression(code, table, names, scope)
     request, used = replace(request, table=table), scope.opened()
-    columns = [
-        name for expression in expressions.values() for name in expression.columns
-    ]
+    columns = [name for expression in expressions.values() for name in expression.columns]
     extras = [name for name in (request.weights, *request.groups) if name is not None]
     frames = table.partitions([*columns, *extras])
     if within is None:
@@ -189,9 +172,7 @@ def build_sample(
         probed = frames.map(probe, within, within)
         check_survey(probed.reduce(take_survey, merge_surveys), request.missing)
         usable = probed.map(lambda part: part.keep)
-    learned = {
-        code: learn(one, frames, usable, used) for code, one in expressions.items()
-    }
+    learned = {code: learn(one, frames, usable, used) for code, one in expressions.items()}
 
     def evaluated(lazy: bool) -> Source[Evaluated]:
         function = _evaluate_partition(request, expressions, learned, used, lazy)
@@ -218,9 +199,7 @@ def build_sample(
 
     def rows_of(part: Evaluated, start: int) -> Rows:
         weights = None if part.weights is None else part.weights[part.keep]
-        return replace(
-            encode(encoding, part.values, part.keep), weights=weights, start=start
-        )
+        return replace(encode(encoding, part.values, part.keep), weights=weights, start=start)
 
     problem = Problem(
         parts.map(rows_of, starts(survey.counts)),
@@ -231,32 +210,25 @@ def build_sample(
         tuple(index.name for index in coding.indexes),
     )
     keep, counts = parts.map(lambda part: part.keep), tuple(survey.counts)
-    sample = Sample(
-        request, encoding, problem, keep, counts, survey.missing, survey.weightless
-    )
+    sample = Sample(request, encoding, problem, keep, counts, survey.missing, survey.weightless)
     return _with_codes(sample, request) if request.groups else sample
 
 
 def _cluster_codes(column: Any) -> Ints:
     """Hash labels, so that partitions agree on codes without talking."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return _cluster_codes(pd.Series(column.cat.categories))[
-            column.cat.codes.to_numpy()
-        ]
+        codes = _cluster_codes(pd.Series(column.cat.categories))
+        return np.asarray(codes[column.cat.codes.to_numpy()])
     if column.dtype.kind in "iub":
         return np.asarray(pd.util.hash_array(column.to_numpy(dtype=np.int64)))
     if column.dtype.kind == "f":
         # A gap turns integer labels into floats; they must keep their codes.
         values = column.to_numpy(dtype=float)
         whole = (values == np.round(values)) & (np.abs(values) < 2**63)
-        bits = np.where(
-            whole, np.where(whole, values, 0).astype(np.int64), values.view(np.int64)
-        )
+        bits = np.where(whole, np.where(whole, values, 0).astype(np.int64), values.view(np.int64))
         return np.asarray(pd.util.hash_array(bits))
     codes, labels = pd.factorize(column)
-    return np.asarray(
-        pd.util.hash_array(np.array(list(map(str, labels)), dtype=object))[codes]
-    )
+    return np.asarray(pd.util.hash_array(np.array(list(map(str, labels)), dtype=object))[codes])
 
 
 def _with_codes(sample: Sample, request: Request) -> Sample:
@@ -276,10 +248,7 @@ def with_clusters(sample: Sample, table: Table, groups: tuple[Hashable, ...]) ->
     request = replace(sample.request, table=table, groups=groups)
 
     def unlabelled(frame: Any, keep: Mask) -> int:
-        return sum(
-            int(get_column(frame, name).isna().to_numpy()[keep].sum())
-            for name in groups
-        )
+        return sum(int(get_column(frame, name).isna().to_numpy()[keep].sum()) for name in groups)
 
     if table.partitions(groups).map(unlabelled, sample.keep).reduce(int, add):
         rebuilt = build_sample(request, sample.encoding.scope.opened())

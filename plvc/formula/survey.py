@@ -71,10 +71,7 @@ def read_weights(frame: Any, name: Hashable, label: str = "weights") -> Floats:
 
 
 def screen(
-    values: dict[str, Value],
-    gaps: Mapping[str, Mask],
-    weights: Floats | None,
-    within: Mask,
+    values: dict[str, Value], gaps: Mapping[str, Mask], weights: Floats | None, within: Mask
 ) -> Evaluated:
     """Drop, jointly, the rows that anything lacks or that have no weight."""
     gaps = {**{code: value.missing for code, value in values.items()}, **gaps}
@@ -89,9 +86,7 @@ def screen(
     if weights is not None:
         keep &= weights > 0
     lost = int(np.count_nonzero(within)) - complete
-    return Evaluated(
-        values, weights, keep, counts, lost, complete - int(np.count_nonzero(keep))
-    )
+    return Evaluated(values, weights, keep, counts, lost, complete - int(np.count_nonzero(keep)))
 
 
 def take_survey(part: Evaluated) -> Survey:
@@ -121,10 +116,7 @@ def _merge_seen(code: str, first: Seen, second: Seen) -> Seen:
     agreed = first.value.ordered and first.value.labels == second.value.labels
     value = replace(first.value, ordered=agreed)
     return Seen(
-        value,
-        first.width,
-        first.present | second.present,
-        first.infinite + second.infinite,
+        value, first.width, first.present | second.present, first.infinite + second.infinite
     )
 
 
@@ -135,10 +127,7 @@ def merge_surveys(first: Survey, second: Survey) -> Survey:
         seen[code] = _merge_seen(code, first.seen[code], second.seen[code])
     names = {**first.gaps, **second.gaps}
     gaps = {name: first.gaps.get(name, 0) + second.gaps.get(name, 0) for name in names}
-    missing, weightless = (
-        first.missing + second.missing,
-        first.weightless + second.weightless,
-    )
+    missing, weightless = (first.missing + second.missing, first.weightless + second.weightless)
     return Survey(first.counts + second.counts, gaps, missing, weightless, seen)
 
 

@@ -71,9 +71,7 @@ def tidy(column: Any) -> Any:
     if kind in _INFERRED:
         return column.where(column.notna(), None).astype(_INFERRED[kind])
     if kind in ("date", "datetime", "datetime64"):
-        zoned = any(
-            getattr(value, "tzinfo", None) for value in column.dropna().iloc[:1]
-        )
+        zoned = any(getattr(value, "tzinfo", None) for value in column.dropna().iloc[:1])
         return pd.to_datetime(column, utc=zoned)
     return column.infer_objects()
 
@@ -95,18 +93,14 @@ def get_column(frame: Any, name: Hashable) -> Any:
     if name not in frame.columns:
         return tidy(pd.Series(frame.index.get_level_values(name), index=frame.index))
     if (column := frame[name]).ndim > 1:
-        raise PLVCError(
-            f"The data have several columns named {name!r}. Rename all but one."
-        )
+        raise PLVCError(f"The data have several columns named {name!r}. Rename all but one.")
     return tidy(column)
 
 
 def missing_column(frame: Any, name: Hashable, role: str) -> PLVCError:
     """Return the error for a column that the frame lacks."""
     columns = [c for c in frame.columns if not str(c).startswith(HIDDEN)]
-    return PLVCError(
-        f"{role} {name!r} is not a column of the data. {suggest(name, columns)}"
-    )
+    return PLVCError(f"{role} {name!r} is not a column of the data. {suggest(name, columns)}")
 
 
 @dataclass(frozen=True)
@@ -165,20 +159,14 @@ class Table:
                     )
                 return column.reindex(index)
         else:
-            if isinstance(values, np.ndarray | pd.DataFrame) and values.shape[1:] == (
-                1,
-            ):
+            if isinstance(values, np.ndarray | pd.DataFrame) and values.shape[1:] == (1,):
                 values = np.asarray(values)[:, 0]
             if np.ndim(values) != 1:
                 raise PLVCError(
                     f"{label} must be a column's name or one value for each row; got "
                     f"shape {np.shape(values)}. Pass a one-dimensional array."
                 )
-            plain = (
-                values.to_numpy()
-                if type(values).__module__.startswith("polars")
-                else values
-            )
+            plain = values.to_numpy() if type(values).__module__.startswith("polars") else values
             column = pd.Series(plain, copy=True)
         if len(column) == len(full):
             return column if self.positions is None else column.iloc[self.positions]

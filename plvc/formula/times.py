@@ -32,9 +32,7 @@ class TimeScale:
             dates = dates.tz_localize(self.zone)
         if dates.tz is not None:
             dates = dates.tz_convert(None)
-        return np.asarray(
-            (dates.to_numpy() - np.datetime64(0, "D")) / _DAY, dtype=float
-        )
+        return np.asarray((dates.to_numpy() - np.datetime64(0, "D")) / _DAY, dtype=float)
 
     def from_days(self, days: Floats) -> Any:
         """Convert days back, to the millisecond."""

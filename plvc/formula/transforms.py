@@ -22,9 +22,7 @@ class Learned:
     state: dict[str, Any]
 
 
-def _arguments(
-    *arguments: Any, **keywords: Any
-) -> tuple[tuple[Any, ...], dict[str, Any]]:
+def _arguments(*arguments: Any, **keywords: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
     return arguments, keywords
 
 
@@ -41,11 +39,7 @@ def _finite(values: Any) -> Mask:
 
 
 def _scaled(
-    state: Mapping[str, Any],
-    x: Any,
-    center: bool = True,
-    rescale: bool = True,
-    ddof: int = 0,
+    state: Mapping[str, Any], x: Any, center: bool = True, rescale: bool = True, ddof: int = 0
 ) -> Floats:
     values = np.asarray(x, dtype=float) - center * state["mean"]
     if rescale:
@@ -53,11 +47,9 @@ def _scaled(
     return np.asarray(values)
 
 
-def _apply(
-    function: Any, learned: Learned, keep: Mask, *arguments: Any, **keywords: Any
-) -> Any:
+def _apply(function: Any, learned: Learned, keep: Mask, *arguments: Any, **keywords: Any) -> Any:
     if function is patsy.center:
-        return _scaled(learned.state, *arguments, rescale=False, **keywords)
+        return partial(_scaled, rescale=False)(learned.state, *arguments, **keywords)
     if function is patsy.standardize:
         return _scaled(learned.state, *arguments, **keywords)
     transform = function.__patsy_stateful_transform__()
@@ -72,49 +64,32 @@ def _apply(
 
 
 def with_transforms(
-    expression: Expression,
-    learned: Sequence[Learned],
-    names: Mapping[str, Any],
-    keep: Mask,
+    expression: Expression, learned: Sequence[Learned], names: Mapping[str, Any], keep: Mask
 ) -> dict[str, Any]:
     """Return the names under which an expression finds its learned transforms."""
     bound = {**names, "_arguments": _arguments}
-    for k, ((name, _), state) in enumerate(
-        zip(expression.calls, learned, strict=False)
-    ):
-        bound[f"_t{k}"] = partial(
-            _apply, names.get(name, FALLBACK.get(name)), state, keep
-        )
+    for k, ((name, _), state) in enumerate(zip(expression.calls, learned, strict=False)):
+        bound[f"_t{k}"] = partial(_apply, names.get(name, FALLBACK.get(name)), state, keep)
     return bound
 
 
-def missing_before_learning(
-    expression: Expression, frame: Any, names: Mapping[str, Any]
-) -> Mask:
+def missing_before_learning(expression: Expression, frame: Any, names: Mapping[str, Any]) -> Mask:
     """Mark the rows that the innermost transforms cannot use."""
     missing = missing_inputs(expression, frame)
     for _, call in expression.calls:
         if "_t" not in call:
 
-            def gaps(found: Any) -> Mask:
+            def gaps(found: Any, missing: Mask = missing) -> Mask:
                 numbers = np.asarray(found[0][0], dtype=float)
-                return missing | np.isnan(numbers).any(
-                    axis=tuple(range(1, numbers.ndim))
-                )
+                return missing | np.isnan(numbers).any(axis=tuple(range(1, numbers.ndim)))
 
-            missing = run(
-                expression, call, frame, {**names, "_arguments": _arguments}, gaps
-            )
+            missing = run(expression, call, frame, {**names, "_arguments": _arguments}, gaps)
     return missing
 
 
 def _moments(values: Floats) -> dict[str, Any]:
     mean = values.sum(axis=0) / max(len(values), 1)
-    return {
-        "count": len(values),
-        "mean": mean,
-        "squares": ((values - mean) ** 2).sum(axis=0),
-    }
+    return {"count": len(values), "mean": mean, "squares": ((values - mean) ** 2).sum(axis=0)}
 
 
 def _pool(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
@@ -143,9 +118,9 @@ def _learn_next(
     def memorise(frame: Any, rows: Mask) -> dict[str, Any]:
         def finish(found: Any) -> dict[str, Any]:
             arguments, keywords = found
-            if (infinite := rows & ~_finite(arguments[0])).any():
-                if np.isinf(np.asarray(arguments[0], dtype=float)[infinite]).any():
-                    raise infinite_error(expression.code, int(infinite.sum()))
+            infinite = rows & ~_finite(arguments[0])
+            if np.isinf(np.asarray(arguments[0], dtype=float)[infinite]).any():
+                raise infinite_error(expression.code, int(infinite.sum()))
             arguments = _in_rows(arguments, rows & ~infinite)
             if moments:
                 return _moments(arguments[0])
@@ -163,10 +138,7 @@ def _learn_next(
 
 
 def learn(
-    expression: Expression,
-    frames: Source[Any],
-    keep: Source[Mask],
-    names: Mapping[str, Any],
+    expression: Expression, frames: Source[Any], keep: Source[Mask], names: Mapping[str, Any]
 ) -> tuple[Learned, ...]:
     """Learn an expression's transforms, innermost first."""
     learned: tuple[Learned, ...] = ()

@@ -51,9 +51,7 @@ def _categories(column: Any, kind: str, box: Any = None) -> Value:
 
 def classify(code: str, result: Any, count: int) -> Value:
     """Check that an expression gave a value for each row, and find its kind."""
-    box = (
-        result if hasattr(result, "contrast") and not hasattr(result, "dtype") else None
-    )
+    box = result if hasattr(result, "contrast") and not hasattr(result, "dtype") else None
     if isinstance(result, pd.DataFrame):
         box = None
     data = result if box is None else box.data

@@ -30,9 +30,7 @@ def uniform_critical(loadings: Floats, alpha: float, df: float | None) -> float:
         return pointwise_critical(alpha, df)
     level = alpha / len(unit)  # Bonferroni's, for tails that the draws cannot reach
     if alpha * DRAWS >= 5:
-        normal = np.random.default_rng(_SEED).standard_normal(
-            (components.shape[1], DRAWS)
-        )
+        normal = np.random.default_rng(_SEED).standard_normal((components.shape[1], DRAWS))
         largest = np.zeros(DRAWS)
         for top in range(0, len(components), 16):
             paths = np.abs(components[top : top + 16] @ normal)

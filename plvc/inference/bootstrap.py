@@ -55,10 +55,7 @@ def check_residuals(ssr: float, total: float) -> None:
 def _within(joint: Layout, layout: Layout, factor: Floats) -> tuple[Solution, Floats]:
     """Fit one model, in the joint columns; also return its design's R."""
     columns = np.concatenate(
-        [
-            np.arange(joint.size)[joint.slices[joint.parts.index(p)]]
-            for p in layout.parts
-        ]
+        [np.arange(joint.size)[joint.slices[joint.parts.index(p)]] for p in layout.parts]
         or [np.empty(0, dtype=int)]
     )
     own = least_squares(layout, factor[:, np.append(columns, -1)])
@@ -74,9 +71,7 @@ def _own_terms(source: Source[Rows], small: Solution, large: Solution) -> Source
     def summarise(rows: Rows) -> Rows:
         if not len(rows):
             return Rows(rows.y, (rows.y, rows.y), (), None, rows.groups)
-        fit, *bases = np.hsplit(
-            multiply(small.layout, rows, columns), [1, 1 + small.root.shape[1]]
-        )
+        fit, *bases = np.hsplit(multiply(small.layout, rows, columns), [1, 1 + small.root.shape[1]])
         y = rows.y if rows.weights is None else rows.y * np.sqrt(rows.weights)
         errors = (y - fit[:, 0]) * np.sqrt(inflation(np.sum(bases[0] ** 2, axis=1)))
         starts = run_starts(rows.groups[0])
@@ -139,9 +134,7 @@ def compare(source: Source[Rows], null: Layout, alternative: Layout) -> Comparis
                 products[block.columns] += local
             return products, squares
 
-        products, squares = scan(
-            source, total, step=2**13 if joint.size < 100 else 2**16
-        )
+        products, squares = scan(source, total, step=2**13 if joint.size < 100 else 2**16)
         restricted = squares - np.sum((small.root.T @ products) ** 2, axis=0)
         free = squares - np.sum((large.root.T @ products) ** 2, axis=0)
         free += gap + 2 * outside @ products

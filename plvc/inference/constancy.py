@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from functools import reduce
 
 import numpy as np
 from scipy.linalg import null_space
@@ -10,7 +9,7 @@ from scipy.linalg import null_space
 from plvc._typing import Floats
 from plvc.inference.bands import wald_pvalue
 from plvc.inference.covariance import Sampling
-from plvc.series.basis import Levels, Margin, Part, basis_matrix
+from plvc.series.basis import Levels, Margin, Part, basis_matrix, kronecker
 from plvc.series.problem import constant_coef, per_margin, rule_of_thumb
 
 
@@ -18,9 +17,7 @@ def _projections(margin: Margin, sketch: Floats | None, count: int) -> Floats:
     """Return a margin's mean against the first cosines of the index's rank."""
     if isinstance(margin, Levels) or sketch is None:
         return np.eye(margin.size)
-    values = basis_matrix(
-        [margin], [sketch] * (margin.index + 1), len(sketch)
-    ).toarray()
+    values = basis_matrix([margin], [sketch] * (margin.index + 1), len(sketch)).toarray()
     rank = (np.arange(len(sketch)) + 0.5) / len(sketch)
     count = min(count, margin.size, len(np.unique(sketch)))
     return np.asarray(np.cos(np.pi * np.outer(np.arange(count), rank)) @ values)
@@ -30,8 +27,7 @@ def broad_features(part: Part, sketches: Mapping[int, Floats], nobs: int) -> Flo
     """Return functionals of a curve that the data's choice of df cannot favour."""
     dimensions = sum(not isinstance(margin, Levels) for margin in part.margins)
     count = per_margin(rule_of_thumb(nobs) - 1, max(dimensions, 1))
-    pieces = [_projections(m, sketches.get(m.index), count) for m in part.margins]
-    return np.asarray(reduce(np.kron, pieces))
+    return kronecker(_projections(m, sketches.get(m.index), count) for m in part.margins)
 
 
 def constancy_pvalue(

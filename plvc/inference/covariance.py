@@ -104,9 +104,7 @@ def sandwich_middle(
         meat = combine_clusters(
             lambda ways: cluster_meat(source, solution, ways, leave_out),
             dependence.ways,
-            (lambda count: 1 - 1 / count)
-            if leave_out
-            else cluster_factor(spec, nobs, df_resid),
+            (lambda count: 1 - 1 / count) if leave_out else cluster_factor(spec, nobs, df_resid),
         )
     elif dependence.lags is not None:
         factor = nobs / df_resid if spec.use_correction and not leave_out else 1.0
@@ -135,9 +133,7 @@ def assemble(
     """
     values, vectors = np.linalg.eigh(meat)
     real = np.abs(values) > tolerance * np.abs(values).max(initial=0.0)
-    real &= (
-        values > 0 if values.min(initial=0) > -1e-10 * values.max(initial=0) else True
-    )
+    real &= values > 0 if values.min(initial=0) > -1e-10 * values.max(initial=0) else True
     loadings = root @ (vectors[:, real] * np.sqrt(np.abs(values[real])))
     signs = np.sign(values[real])
     if (loadings**2 @ signs < 0).any():

@@ -63,4 +63,4 @@ class Multipliers:
         words = np.arange(first + 1, -(-draws.stop // _LANES) + 1, dtype=np.uint64)
         bits = mix(streams[:, None] + words * _GOLDEN).astype("<u8", copy=False)
         lanes = bits.view("<u2")[:, skip : skip + len(draws)]
-        return _table(self.law).take(lanes, mode="wrap")
+        return np.asarray(_table(self.law).take(lanes, mode="wrap"))

@@ -59,9 +59,7 @@ def squared_errors(solution: Solution, rows: Rows) -> Floats:
     return squares
 
 
-def _margin(
-    source: Source[Rows], k: int, levels: int, many: bool
-) -> Spline | Levels | None:
+def _margin(source: Source[Rows], k: int, levels: int, many: bool) -> Spline | Levels | None:
     if levels:
         return Levels(k, levels) if levels > 1 else None
     sample = describe(source.map(lambda rows: rows.z[k]))
@@ -123,9 +121,7 @@ class _Located:
         products[0] = resid.sum()
         for column, share in zip(self.columns, self.shares, strict=True):
             onward = np.bincount(column, resid * share, len(coef))
-            products += (
-                np.bincount(column, resid, len(coef)) - onward + np.roll(onward, 1)
-            )
+            products += np.bincount(column, resid, len(coef)) - onward + np.roll(onward, 1)
         return products, float(resid @ resid)
 
 
@@ -160,9 +156,7 @@ def _gram(layout: Layout, rows: Rows) -> Floats:
     return gram
 
 
-def _scoring(
-    layout: Layout, gram: Floats, nobs: int, working: Callable[[Floats], Any]
-) -> Solution:
+def _scoring(layout: Layout, gram: Floats, nobs: int, working: Callable[[Floats], Any]) -> Solution:
     """Alternate Fisher scoring with REML. The Gamma log link has unit weights."""
     kept = np.ones(layout.size, dtype=bool)
     for part, place in zip(layout.parts[1:], layout.slices[1:], strict=True):
@@ -170,11 +164,7 @@ def _scoring(
     position = np.cumsum(kept) - 1
     penalties = _penalties(layout)
     reduced = [
-        replace(
-            p,
-            columns=position[p.columns[kept[p.columns]]],
-            rows=p.rows[:, kept[p.columns]],
-        )
+        replace(p, columns=position[p.columns[kept[p.columns]]], rows=p.rows[:, kept[p.columns]])
         for p in penalties
     ]
     rows = penalty_rows(penalties, layout.size)
@@ -217,47 +207,27 @@ def fit_variance(source: Source[Rows], levels: Sequence[int]) -> VarianceFit:
     threads = not source.lazy
     located = source.map(
         lambda rows: list(
-            each(
-                lambda one: _locate(layout, one, mean), rows.chunks(CHUNK // 2), threads
-            )
+            each(lambda one: _locate(layout, one, mean), rows.chunks(CHUNK // 2), threads)
         )
     )
 
     def summed(function: Callable[[_Located], Any]) -> Any:
-        return located.reduce(
-            lambda chunks: reduce(add, each(function, chunks, threads)), add
-        )
+        return located.reduce(lambda chunks: reduce(add, each(function, chunks, threads)), add)
 
     gram = scan(source, lambda rows: _gram(layout, rows))
-    solution = _scoring(
-        layout, gram, nobs, lambda coef: summed(lambda one: one.working(coef))
-    )
+    solution = _scoring(layout, gram, nobs, lambda coef: summed(lambda one: one.working(coef)))
 
     def relative(chunk: _Located) -> Floats:
-        return np.asarray(
-            np.clip(np.exp(chunk.predict(solution.coef)), 1 / BOUND, BOUND)
-        )
+        return np.asarray(np.clip(np.exp(chunk.predict(solution.coef)), 1 / BOUND, BOUND))
 
     # Capping the ratios biased the level downwards; restore it.
-    level = float(
-        summed(lambda one: np.nansum(one.squares / relative(one))) / max(count, 1)
-    )
+    level = float(summed(lambda one: np.nansum(one.squares / relative(one))) / max(count, 1))
     variance = located.map(
-        lambda chunks: (
-            mean
-            * (level or 1.0)
-            * np.concatenate(list(each(relative, chunks, threads)))
-        )
+        lambda chunks: mean * (level or 1.0) * np.concatenate(list(each(relative, chunks, threads)))
     )
     effects = []
     for part, place in zip(layout.parts[1:], layout.slices[1:], strict=True):
         margin, values = part.margins[0], solution.coef[place]
-        places = (
-            margin.knots[1:-1]
-            if isinstance(margin, Spline)
-            else np.arange(margin.size) * 1.0
-        )
-        effects.append(
-            Effect(margin.index, places, values - gram[0, place] @ values / nobs)
-        )
+        places = margin.knots[1:-1] if isinstance(margin, Spline) else np.arange(margin.size) * 1.0
+        effects.append(Effect(margin.index, places, values - gram[0, place] @ values / nobs))
     return VarianceFit(variance, tuple(effects), float(solution.edf.sum() - 1))

@@ -28,16 +28,12 @@ def spreads(z: Floats) -> Floats:
     """Return each index's deviation, or its scaled quartile range if that is less."""
     low, high, bottom, top = np.quantile(z, [0.25, 0.75, 0.05, 0.95], axis=0)
     quartiles = np.maximum((high - low) / 1.349, (top - bottom) / 8)
-    return np.asarray(
-        np.where(quartiles > 0, np.minimum(z.std(axis=0), quartiles), z.std(axis=0))
-    )
+    return np.asarray(np.where(quartiles > 0, np.minimum(z.std(axis=0), quartiles), z.std(axis=0)))
 
 
 def reference_bandwidth(z: Floats, kernel: str) -> Floats:
     """Return a bandwidth that depends on z alone: spread * n^(-1 / (4 + indexes))."""
-    return np.asarray(
-        spreads(z) * len(z) ** (-1 / (4 + z.shape[1])) / DEVIATION[kernel]
-    )
+    return np.asarray(spreads(z) * len(z) ** (-1 / (4 + z.shape[1])) / DEVIATION[kernel])
 
 
 def _unpredictable(profile: Profile) -> Mask:
@@ -52,17 +48,13 @@ def _attempt(profile: Profile, scored: Mask) -> Attempt:
     left_out = own / (1 - profile.own_weight[scored, None])
     sums = []
     for columns in (left_out, own):
-        unit = columns[:, :-1] / np.maximum(
-            np.linalg.norm(columns[:, :-1], axis=0), 1e-300
-        )
+        unit = columns[:, :-1] / np.maximum(np.linalg.norm(columns[:, :-1], axis=0), 1e-300)
         shares = np.linalg.lstsq(unit, columns[:, -1], rcond=None)[0]
         sums.append(float(np.sum((columns[:, -1] - unit @ shares) ** 2)))
     return Attempt(bandwidth, sums[0] / len(own), sums[1])
 
 
-def cross_validate(
-    arrays: Arrays, kernel: str, degree: int
-) -> tuple[Attempt, list[Attempt]]:
+def cross_validate(arrays: Arrays, kernel: str, degree: int) -> tuple[Attempt, list[Attempt]]:
     """Return the best bandwidth and all attempts.
 
     Rows that are isolated at the reference bandwidth, such as far outliers, are
@@ -72,9 +64,7 @@ def cross_validate(
     dimensions = len(reference)
 
     def profile(steps: tuple[float, ...]) -> Profile:
-        window = Window(
-            kernel, tuple((reference * STEP ** np.array(steps)).tolist()), degree
-        )
+        window = Window(kernel, tuple((reference * STEP ** np.array(steps)).tolist()), degree)
         return fit_profile(arrays, window, SEARCH_EXACT_ROWS, widen=False)
 
     widest = math.ceil(math.log(4 * len(arrays.z) ** (1 / (4 + dimensions)), STEP))
@@ -98,9 +88,7 @@ def cross_validate(
     for level in range(widest, -13, -1):
         found = value((level,) * dimensions)
         rising = dimensions > 1 or level < -5
-        if level < start and (
-            math.isinf(found) or (rising and found > lowest and level < 0)
-        ):
+        if level < start and (math.isinf(found) or (rising and found > lowest and level < 0)):
             break
         lowest = min(lowest, found)
     best = min(tried, key=value)

@@ -47,9 +47,7 @@ def monomials(dimensions: int, degree: int) -> list[tuple[int, ...]]:
     return sorted((powers for powers in every if sum(powers) <= degree), key=sum)
 
 
-def times_power(
-    values: Floats, offsets: list[Floats], powers: tuple[int, ...]
-) -> Floats:
+def times_power(values: Floats, offsets: list[Floats], powers: tuple[int, ...]) -> Floats:
     """Multiply by a monomial of the offsets."""
     for offset, power in zip(offsets, powers, strict=True):
         for _ in range(power):
@@ -75,9 +73,7 @@ def exact_nodes(z: Floats) -> Nodes:
 def binned_nodes(z: Floats, window: Window) -> Nodes:
     """Share each row linearly among the corners of its cell in a fine grid."""
     count, dimensions = z.shape
-    step = (
-        np.array(window.bandwidth) * DEVIATION[window.kernel] / BINS.get(dimensions, 2)
-    )
+    step = np.array(window.bandwidth) * DEVIATION[window.kernel] / BINS.get(dimensions, 2)
     low, span = z.min(axis=0), np.ptp(z, axis=0)
     cells = np.ceil(span / step)
     if np.prod(cells + 2) > 2**62:
@@ -86,16 +82,12 @@ def binned_nodes(z: Floats, window: Window) -> Nodes:
     corner = np.minimum(position.astype(np.int64), cells.astype(np.int64) - 1)
     inside, shape = position - corner, tuple(cells.astype(np.int64) + 1)
     steps = np.array(list(product((0, 1), repeat=dimensions)))
-    occupied, cell = np.unique(
-        np.ravel_multi_index(tuple(corner.T), shape), return_inverse=True
-    )
+    occupied, cell = np.unique(np.ravel_multi_index(tuple(corner.T), shape), return_inverse=True)
     keys = occupied[:, None] + np.ravel_multi_index(tuple(steps.T), shape)
     used = np.unique(keys)
     if len(used) >= count:
         return exact_nodes(z)
-    shares = np.column_stack(
-        [np.where(up, inside, 1 - inside).prod(axis=1) for up in steps]
-    )
+    shares = np.column_stack([np.where(up, inside, 1 - inside).prod(axis=1) for up in steps])
     entries = (
         shares.ravel(),
         np.searchsorted(used, keys)[cell].ravel(),
@@ -130,19 +122,11 @@ class Smoother:
     @cached_property
     def active(self) -> Mask:
         """Mark the local columns to keep: with x = (1, z), z duplicates the slope."""
-        standard = list(
-            ((self.z - self.z.mean(axis=0)) / self.z.std(axis=0)).T[:, :, None]
-        )
-        design = np.hstack(
-            [times_power(self.x, standard, p) for p in self.window.powers]
-        )
-        return independent_columns(
-            triangle(design), np.zeros(design.shape[1], dtype=bool)
-        )
+        standard = list(((self.z - self.z.mean(axis=0)) / self.z.std(axis=0)).T[:, :, None])
+        design = np.hstack([times_power(self.x, standard, p) for p in self.window.powers])
+        return independent_columns(triangle(design), np.zeros(design.shape[1], dtype=bool))
 
-    def _tiles(
-        self, points: Floats, stretch: Floats
-    ) -> Iterator[tuple[Ints, slice, list[Floats]]]:
+    def _tiles(self, points: Floats, stretch: Floats) -> Iterator[tuple[Ints, slice, list[Floats]]]:
         """Yield some points, the nodes within their reach, and the offsets between."""
         first = self.nodes.places[:, 0]
         bandwidth = np.array(self.window.bandwidth)
@@ -153,16 +137,11 @@ class Smoother:
         top = 0
         while top < len(order):
             ahead = order[top : top + 512]
-            spans = np.maximum.accumulate(stops[ahead]) - np.minimum.accumulate(
-                starts[ahead]
-            )
-            some = ahead[
-                : max(int(np.sum(spans * np.arange(1, len(ahead) + 1) <= TILE)), 1)
-            ]
+            spans = np.maximum.accumulate(stops[ahead]) - np.minimum.accumulate(starts[ahead])
+            some = ahead[: max(int(np.sum(spans * np.arange(1, len(ahead) + 1) <= TILE)), 1)]
             near = slice(starts[some].min(), stops[some].max())
             offsets = [
-                (self.nodes.places[near, k] - points[some, k, None])
-                / (h * stretch[some, None])
+                (self.nodes.places[near, k] - points[some, k, None]) / (h * stretch[some, None])
                 for k, h in enumerate(bandwidth)
             ]
             yield some, near, offsets
@@ -194,9 +173,7 @@ class Smoother:
     def _to_nodes(self, values: Floats) -> Floats:
         """Sum weight * x * values at each node: nodes x regressors x columns."""
         gather = self.nodes.shares.T
-        return np.stack(
-            [gather @ (values * (self.weights * x)[:, None]) for x in self.x.T], axis=1
-        )
+        return np.stack([gather @ (values * (self.weights * x)[:, None]) for x in self.x.T], axis=1)
 
     def prepare(self, points: Floats, widen: bool = True) -> LocalFits:
         """Solve the local problems, widening windows that hold too few rows.
@@ -210,18 +187,14 @@ class Smoother:
             grams, held = self._grams(points[todo], stretch[todo])
             scale = np.sqrt(np.maximum(np.einsum("pii->pi", grams), 1e-300))
             grams /= scale[:, :, None] * scale[:, None, :]
-            good = (held > len(active) + 0.5) & (
-                np.linalg.eigvalsh(grams)[:, 0] > SINGULAR
-            )
+            good = (held > len(active) + 0.5) & (np.linalg.eigvalsh(grams)[:, 0] > SINGULAR)
             inverse = np.linalg.inv(grams[good])[:, :width]
             inverse /= scale[good, :width, None] * scale[good, None, :]
             solver[np.ix_(todo[good], range(width), active)] = inverse
             todo = todo[~good]
             stretch[todo] *= WIDENING
             if not len(todo) or not widen:
-                return LocalFits(
-                    points, stretch, solver.reshape(len(points), width, -1, width)
-                )
+                return LocalFits(points, stretch, solver.reshape(len(points), width, -1, width))
         raise PLVCError(
             f"Too few rows: no window can identify a local fit with {len(active)} "
             "parameters. Use degree=0 or fewer varying terms, or supply more rows."
@@ -236,9 +209,7 @@ class Smoother:
             kernel = self.window.weights(offsets)
             for k, powers in enumerate(self.window.powers):
                 local = times_power(kernel, offsets, powers) @ flat[near]
-                found[some] += fits.solver[some, :, k] @ local.reshape(
-                    len(some), *sums.shape[1:]
-                )
+                found[some] += fits.solver[some, :, k] @ local.reshape(len(some), *sums.shape[1:])
         return found
 
     def residuals(self, fits: LocalFits, values: Floats) -> Floats:
@@ -252,9 +223,7 @@ class Smoother:
         """Return the diagonal of S, from fits at the nodes."""
         total = np.zeros(len(self.x))
         for k, x in enumerate(self.x.T):
-            total += x * np.einsum(
-                "ij,ij->i", self.nodes.shares @ fits.solver[:, k, 0], self.x
-            )
+            total += x * np.einsum("ij,ij->i", self.nodes.shares @ fits.solver[:, k, 0], self.x)
         return total * self.weights
 
     def influence(self, fits: LocalFits, rows: Ints | slice) -> Floats:
@@ -268,7 +237,7 @@ class Smoother:
         total = np.zeros((len(z), x.shape[1], len(fits.points)))
         for k, powers in enumerate(self.window.powers):
             solver = fits.solver[:, :, k].transpose(2, 1, 0).reshape(x.shape[1], -1)
-            total += (x @ solver).reshape(total.shape) * times_power(
-                kernel, offsets, powers
-            )[:, None]
+            total += (x @ solver).reshape(total.shape) * times_power(kernel, offsets, powers)[
+                :, None
+            ]
         return total

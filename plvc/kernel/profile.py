@@ -66,11 +66,7 @@ def shared_indexes(problem: Problem) -> tuple[int, ...]:
 
 def prepare_arrays(problem: Problem) -> Arrays:
     """Find what is identified, by a small series fit, and make x orthonormal."""
-    indexes, template, rows = (
-        shared_indexes(problem),
-        problem.template,
-        only(problem.source),
-    )
+    indexes, template, rows = (shared_indexes(problem), problem.template, only(problem.source))
     curves = [k for k, part in enumerate(template.parts) if part.varying]
     samples = problem.distributions
 
@@ -82,9 +78,7 @@ def prepare_arrays(problem: Problem) -> Arrays:
     linear = template.with_margins(dict.fromkeys(curves, lines))
     design, kept = independent(linear)
     null = null_space(linear, design, kept, ~kept & linear.varying)
-    hidden = tuple(
-        k for k in curves if null.hides(np.eye(linear.size)[linear.slices[k]]).any()
-    )
+    hidden = tuple(k for k in curves if null.hides(np.eye(linear.size)[linear.slices[k]]).any())
     for df in (4 * rule_of_thumb(problem.nobs), 4):
         margins = problem.margins(problem.terms[0], per_margin(df, len(indexes)), 3)
         rich = template.with_margins(dict.fromkeys(curves, margins))
@@ -95,13 +89,9 @@ def prepare_arrays(problem: Problem) -> Arrays:
     plain = dense_design(template, Rows(rows.y, rows.x, rows.z))
     constants = kept[: np.count_nonzero(~template.varying)]
     w, x = plain[:, ~template.varying][:, constants], plain[:, template.varying]
-    distinct = independent_columns(
-        triangle(x.copy()), np.zeros(len(curves), dtype=bool)
-    )
+    distinct = independent_columns(triangle(x.copy()), np.zeros(len(curves), dtype=bool))
     if not distinct.any():
-        raise PLVCError(
-            "Every varying regressor is zero in all rows. Check the terms of vc()."
-        )
+        raise PLVCError("Every varying regressor is zero in all rows. Check the terms of vc().")
     upper = triangle(x[:, distinct]) / np.sqrt(len(x))
     inverse = solve_triangular(upper, np.eye(len(upper)))
     return Arrays(
@@ -117,9 +107,7 @@ def prepare_arrays(problem: Problem) -> Arrays:
     )
 
 
-def smoother_for(
-    arrays: Arrays, window: Window, exact_rows: int = EXACT_ROWS
-) -> Smoother:
+def smoother_for(arrays: Arrays, window: Window, exact_rows: int = EXACT_ROWS) -> Smoother:
     """Smooth the rows themselves if they are few, and bins of them otherwise."""
     few = len(arrays.z) <= exact_rows
     nodes = exact_nodes(arrays.z) if few else binned_nodes(arrays.z, window)
@@ -158,7 +146,7 @@ class Profile:
     @cached_property
     def resid(self) -> Floats:
         """Return the residuals, times the roots of the weights."""
-        return self.partialled @ np.append(-self.gamma, 1.0)
+        return np.asarray(self.partialled @ np.append(-self.gamma, 1.0))
 
     @cached_property
     def own_weight(self) -> Floats:
@@ -166,9 +154,7 @@ class Profile:
 
     @cached_property
     def leverage(self) -> Floats:
-        return np.asarray(
-            np.minimum(self.own_weight + np.sum(self.factors[0] ** 2, axis=1), 1.0)
-        )
+        return np.asarray(np.minimum(self.own_weight + np.sum(self.factors[0] ** 2, axis=1), 1.0))
 
     @cached_property
     def thin(self) -> Mask:

@@ -57,9 +57,7 @@ def _through_rows(axis: Floats, z: Floats) -> Floats:
     own = own[np.append(True, np.diff(own) > 1e-7 * gap)]
     own[-1] = z.max()
     after = np.searchsorted(own, axis).clip(1, len(own) - 1)
-    clear = (
-        np.minimum(np.abs(own[after] - axis), np.abs(axis - own[after - 1])) > gap / 4
-    )
+    clear = np.minimum(np.abs(own[after] - axis), np.abs(axis - own[after - 1])) > gap / 4
     return np.union1d(own, axis[clear])
 
 
@@ -71,9 +69,7 @@ class _Grid:
 
     def margins(self, indexes: Sequence[int]) -> tuple[Spline, ...]:
         return tuple(
-            Spline(
-                k, float(axis[0]), float(axis[-1]), tuple(inner.tolist()), self.degree
-            )
+            Spline(k, float(axis[0]), float(axis[-1]), tuple(inner.tolist()), self.degree)
             for k, axis in zip(indexes, self.axes, strict=True)
             for inner in [axis[2:-2] if self.degree == 3 else axis[1:-1]]
         )
@@ -97,18 +93,12 @@ def _grid(smoother: Smoother, density: float, most: int, rows: bool = False) -> 
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
     fits = smoother.prepare(points)
     # A cubic would overshoot at the kinks and jumps of the other cases.
-    smooth = len(axes) > 1 or (
-        window.kernel == "gaussian" and (fits.stretch == 1).all()
-    )
+    smooth = len(axes) > 1 or (window.kernel == "gaussian" and (fits.stretch == 1).all())
     return _Grid(axes, fits, 3 if smooth else 1)
 
 
 def _assemble(
-    profile: Profile,
-    template: Layout,
-    indexes: Sequence[int],
-    grid: _Grid,
-    values: Floats,
+    profile: Profile, template: Layout, indexes: Sequence[int], grid: _Grid, values: Floats
 ) -> tuple[Layout, Floats]:
     """Map [gamma, beta by regressor and node], in columns, to a layout's coefficients."""
     arrays, count = profile.arrays, len(profile.gamma)
@@ -128,9 +118,7 @@ def nothing_hidden(layout: Layout) -> NullSpace:
     return NullSpace(np.zeros((layout.size, 0)), np.ones(1))
 
 
-def tabulate(
-    profile: Profile, template: Layout, indexes: Sequence[int]
-) -> tuple[Layout, Floats]:
+def tabulate(profile: Profile, template: Layout, indexes: Sequence[int]) -> tuple[Layout, Floats]:
     """Return a layout and coefficients that reproduce gamma and the curves."""
     arrays = profile.arrays
     grid = _grid(profile.smoother, *CURVE_NODES[len(indexes)], rows=True)
@@ -141,15 +129,11 @@ def tabulate(
     return layout, coef[:, 0]
 
 
-def _cluster_meat(
-    scores: Callable[[Ints], Floats], codes: Ints, size: int
-) -> tuple[Floats, int]:
+def _cluster_meat(scores: Callable[[Ints], Floats], codes: Ints, size: int) -> tuple[Floats, int]:
     order = np.argsort(codes, kind="stable")
     meat, last, open_sum = np.zeros((size, size)), None, np.zeros(size)
     for rows in _runs(order, size):
-        sums = np.vstack(
-            [open_sum, np.add.reduceat(scores(rows), run_starts(codes[rows]))]
-        )
+        sums = np.vstack([open_sum, np.add.reduceat(scores(rows), run_starts(codes[rows]))])
         if codes[rows[0]] == last:
             sums[1] += sums[0]
             sums[0] = 0
@@ -172,13 +156,11 @@ def _meat(
     leave_out: bool,
 ) -> Meat:
     nobs, lags = len(profile.resid), spec.dependence.lags
-    df_resid = nobs - profile.own_weight.sum() - len(profile.gamma)
+    df_resid = nobs - float(profile.own_weight.sum()) - len(profile.gamma)
     power = 2 if leave_out else LEVERAGE_POWER.get(spec.kind, 0)
     resid = profile.resid * inflation(profile.leverage) ** (power / 2)
     if spec.kind == "nonrobust":
-        resid = np.full(
-            nobs, np.sqrt(spec.scale or profile.resid @ profile.resid / df_resid)
-        )
+        resid = np.full(nobs, np.sqrt(spec.scale or profile.resid @ profile.resid / df_resid))
 
     def scores(rows: Ints) -> Floats:
         return influence(rows) * resid[rows, None]
@@ -186,16 +168,12 @@ def _meat(
     def one_way(ways: tuple[int, ...]) -> tuple[Floats, int]:
         labels = np.column_stack([groups[way] for way in ways])
         codes = (
-            labels[:, 0]
-            if len(ways) == 1
-            else np.unique(labels, axis=0, return_inverse=True)[1]
+            labels[:, 0] if len(ways) == 1 else np.unique(labels, axis=0, return_inverse=True)[1]
         )
         return _cluster_meat(scores, codes.ravel(), size)
 
     if spec.kind == "cluster":
-        return combine_clusters(
-            one_way, spec.dependence.ways, cluster_factor(spec, nobs, df_resid)
-        )
+        return combine_clusters(one_way, spec.dependence.ways, cluster_factor(spec, nobs, df_resid))
     meat, before = np.zeros((size, size)), np.zeros((0, size))
     for rows in _runs(np.arange(nobs), size):
         some = scores(rows)
@@ -215,9 +193,7 @@ def constant_sampling(
     meat = _meat(profile, lambda rows: basis[rows], len(inverse), groups, spec, False)
     place = np.eye(template.size)[:, np.flatnonzero(profile.arrays.kept_constants)]
     null = nothing_hidden(template)
-    return assemble(
-        template, place @ profile.gamma, place @ inverse, meat.matrix, null
-    ), meat
+    return assemble(template, place @ profile.gamma, place @ inverse, meat.matrix, null), meat
 
 
 def curve_sampling(
@@ -255,9 +231,5 @@ def curve_sampling(
     root = block_diag(inverse, np.diag(unit)) if len(inverse) else np.diag(unit)
     root[len(inverse) :, : len(inverse)] = -local[:, :-1] @ inverse
     values = np.append(profile.gamma, local @ np.append(-profile.gamma, 1.0))
-    layout, both = _assemble(
-        profile, template, indexes, grid, np.column_stack([values, root])
-    )
-    return assemble(
-        layout, both[:, 0], both[:, 1:], meat.matrix, nothing_hidden(layout), 1e-9
-    )
+    layout, both = _assemble(profile, template, indexes, grid, np.column_stack([values, root]))
+    return assemble(layout, both[:, 0], both[:, 1:], meat.matrix, nothing_hidden(layout), 1e-9)

@@ -20,11 +20,7 @@ def header(fit: Fit, response: str, statistics: dict[str, float]) -> Grid:
     """Return the top table; `statistics` fills its right half."""
     kernel = isinstance(fit.choice, KernelChoice)
     method = (
-        "Kernel"
-        if kernel
-        else "Penalised"
-        if getattr(fit.choice, "penalised", ())
-        else "Series"
+        "Kernel" if kernel else "Penalised" if getattr(fit.choice, "penalised", ()) else "Series"
     )
     left = {
         "Dep. Variable:": response,
@@ -39,9 +35,7 @@ def header(fit: Fit, response: str, statistics: dict[str, float]) -> Grid:
         for name, value in statistics.items()
     ]
     return Grid(
-        None,
-        [[*one, *other] for one, other in zip(left.items(), right, strict=True)],
-        "lrlr",
+        None, [[*one, *other] for one, other in zip(left.items(), right, strict=True)], "lrlr"
     )
 
 
@@ -51,9 +45,7 @@ def constancy(fit: Fit, part: int) -> float:
         return np.nan
     law, features = fit.inference.curves, None
     if part in fit.chosen or isinstance(fit.choice, KernelChoice):
-        features = broad_features(
-            law.layout.parts[part], fit.overview.sketches, fit.nobs
-        )
+        features = broad_features(law.layout.parts[part], fit.overview.sketches, fit.nobs)
     return constancy_pvalue(law, part, features, fit.t_df)
 
 
@@ -64,10 +56,7 @@ def _series_table(fit: Fit, selection: Selection) -> pd.DataFrame:
         table[f"df{suffix}"] = [trial.state[k][0] for trial in selection.trials]
         if not several or len(knob.term.smoothness.degree) > 1:
             table[f"degree{suffix}"] = [trial.state[k][1] for trial in selection.trials]
-    outcomes = [
-        (t.value, t.ssr, t.state == selection.chosen, t.barred)
-        for t in selection.trials
-    ]
+    outcomes = [(t.value, t.ssr, t.state == selection.chosen, t.barred) for t in selection.trials]
     columns = [selection.criterion, "ssr", "chosen", "barred"]
     return pd.DataFrame(table).join(pd.DataFrame(outcomes, columns=columns))
 
@@ -84,9 +73,7 @@ def selection_table(fit: Fit) -> pd.DataFrame | None:
     if not choice.attempts:
         return None
     names = _index_names(fit)
-    sizes = (
-        ["bandwidth"] if len(names) == 1 else [f"bandwidth[{name}]" for name in names]
-    )
+    sizes = ["bandwidth"] if len(names) == 1 else [f"bandwidth[{name}]" for name in names]
     rows = [
         (
             *a.bandwidth,

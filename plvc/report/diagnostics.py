@@ -17,9 +17,7 @@ def selection(searches: dict[str, pd.DataFrame], axis: str, criterion: str) -> A
     for label, rows in searches.items():
         usable = rows[np.isfinite(rows["value"]) & (rows["barred"] == "")]
         for ax, column in ((left, "value"), (right, "ssr")):
-            (line,) = ax.plot(
-                usable["size"], usable[column], ".-", label=literal(label)
-            )
+            (line,) = ax.plot(usable["size"], usable[column], ".-", label=literal(label))
             best = rows[rows["chosen"]]
             ax.plot(
                 best["size"],
@@ -45,9 +43,7 @@ def selection(searches: dict[str, pd.DataFrame], axis: str, criterion: str) -> A
 
 def variance(efficiency: Efficiency, most: int = 9) -> Any:
     """Draw the strongest effects on the variance, on one logarithmic scale."""
-    strongest = sorted(efficiency.effects, key=lambda effect: -np.ptp(effect.values))[
-        :most
-    ]
+    strongest = sorted(efficiency.effects, key=lambda effect: -np.ptp(effect.values))[:most]
     effects = sorted(strongest, key=lambda effect: effect.index)
     figure, axes = panels(len(effects))
     logs = np.concatenate([effect.values for effect in effects])
@@ -59,18 +55,13 @@ def variance(efficiency: Efficiency, most: int = 9) -> Any:
         ax.semilogy(effect.places, np.exp(effect.values), "o" if points else ".-")
         if points and len(effect.places) <= 20:
             ax.set_xticks(
-                effect.places,
-                levels and list(map(literal, levels)),
-                rotation=90 * bool(levels),
+                effect.places, levels and list(map(literal, levels)), rotation=90 * bool(levels)
             )
         ax.set(
-            xlabel=literal(efficiency.names[effect.index]),
-            ylabel="factor on the error variance",
+            xlabel=literal(efficiency.names[effect.index]), ylabel="factor on the error variance"
         )
-        ax.set_ylim(np.exp([low, high]))
-        ax.yaxis.set_major_locator(
-            LogLocator(subs=(1, 2, 5) if high - low < 6 else (1,))
-        )
+        ax.set_ylim(np.exp(low), np.exp(high))
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high - low < 6 else (1,)))
         ax.yaxis.set_major_formatter(FormatStrFormatter("%g"))
         ax.yaxis.set_minor_formatter(NullFormatter())
     return figure
@@ -85,17 +76,10 @@ def variance_histogram(variances: Floats) -> Any:
     return figure
 
 
-def bootstrap(
-    draws: Floats, statistic: float, critical: float, pvalue: float, ax: Any
-) -> Any:
+def bootstrap(draws: Floats, statistic: float, critical: float, pvalue: float, ax: Any) -> Any:
     """Draw the bootstrap statistics, the observed one and a critical value."""
     figure, (ax,) = panels(1, ax)
-    ax.hist(
-        draws,
-        bins=min(40, max(len(draws) // 10, 5)),
-        alpha=0.5,
-        label="draws under the null",
-    )
+    ax.hist(draws, bins=min(40, max(len(draws) // 10, 5)), alpha=0.5, label="draws under the null")
     if np.isfinite(critical):
         ax.axvline(critical, color="0.3", linestyle="--", label="5% critical value")
     ax.axvline(statistic, color="C3", label=f"statistic (p = {pvalue:.3g})")

@@ -34,9 +34,7 @@ def number(value: float, places: int = 4, beside: float = 0.0) -> str:
 
 
 def _wrap(text: str, width: int, indent: str = "") -> list[str]:
-    return textwrap.wrap(
-        text, width, subsequent_indent=indent, break_on_hyphens=False
-    ) or [""]
+    return textwrap.wrap(text, width, subsequent_indent=indent, break_on_hyphens=False) or [""]
 
 
 @dataclass(frozen=True)
@@ -53,17 +51,11 @@ class Grid:
 
     def _widths(self) -> list[int]:
         """Fill the page. Names wrap, down to 12 characters, before the table widens."""
-        widths = [
-            max(len(line[k]) for line in self.lines) for k in range(len(self.align))
-        ]
+        widths = [max(len(line[k]) for line in self.lines) for k in range(len(self.align))]
         left = [k for k, side in enumerate(self.align) if side == "l"]
         right = [k for k in range(len(widths)) if k not in left] or [len(widths) - 1]
         spare = WIDTH - sum(widths) - 2 * (len(widths) - 1)
-        while (
-            spare < 0
-            and left
-            and widths[widest := max(left, key=widths.__getitem__)] > 12
-        ):
+        while spare < 0 and left and widths[widest := max(left, key=widths.__getitem__)] > 12:
             widths[widest], spare = widths[widest] - 1, spare + 1
         for _ in range(spare):
             widths[min(right, key=widths.__getitem__)] += 1
@@ -72,9 +64,7 @@ class Grid:
     def text(self) -> list[str]:
         widths, printed = self._widths(), []
         for line in self.lines:
-            cells = [
-                _wrap(cell, width) for cell, width in zip(line, widths, strict=True)
-            ]
+            cells = [_wrap(cell, width) for cell, width in zip(line, widths, strict=True)]
             for k in range(max(map(len, cells))):
                 pieces = [
                     f"{cell[k] if k < len(cell) else '':{'<' if side == 'l' else '>'}{width}}"
@@ -98,10 +88,7 @@ class Grid:
         return '<table class="simpletable">\n' + "\n".join(rows) + "\n</table>"
 
     def latex(self) -> str:
-        rows = [
-            " & ".join(cell.translate(_LATEX) for cell in line) + r" \\"
-            for line in self.lines
-        ]
+        rows = [" & ".join(cell.translate(_LATEX) for cell in line) + r" \\" for line in self.lines]
         if self.head:
             rows.insert(1, r"\midrule")
         begin = rf"\begin{{tabular}}{{{self.align}}}"
@@ -135,9 +122,7 @@ class Document:
         return "\n".join(lines)
 
     def html(self) -> str:
-        tables = [
-            grid.html("" if k else self.title) for k, grid in enumerate(self.grids)
-        ]
+        tables = [grid.html("" if k else self.title) for k, grid in enumerate(self.grids)]
         notes = "<br>\n".join(html.escape(note, False) for note in self.numbered)
         # The classes keep a notebook from reading $ in a name as mathematics.
         return "\n".join(

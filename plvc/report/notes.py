@@ -38,9 +38,7 @@ def _margin(fit: Fit, term: Term, margin: Margin) -> str:
         return f"a power series in {name} with {_count(margin.size, 'term')}"
     if not margin.interior:
         return (
-            f"a polynomial of degree {margin.degree} in {name}"
-            if margin.degree
-            else "a constant"
+            f"a polynomial of degree {margin.degree} in {name}" if margin.degree else "a constant"
         )
     rule = term.smoothness.knots if isinstance(term.smoothness.knots, str) else "given"
     kind = _DEGREES.get(margin.degree, f"degree-{margin.degree}")
@@ -69,7 +67,7 @@ def _series(fit: Fit, choice: SeriesChoice) -> Iterator[str]:
             "lighter penalty, with leave-out residuals as in HC3."
         )
     elif choice.selection:
-        yield "Inference on curves allows for the choice: it uses a larger df and leave-out residuals."
+        yield "Inference on curves allows for the choice, by a larger df and leave-out residuals."
 
 
 def _kernel(choice: KernelChoice) -> Iterator[str]:
@@ -78,10 +76,14 @@ def _kernel(choice: KernelChoice) -> Iterator[str]:
         f"Local {'linear' if window.degree else 'constant'} fit, {window.kernel.title()} "
         f"kernel, bandwidth {', '.join(f'{h:.4g}' for h in window.bandwidth)}"
         f"{' by cross-validation' if choice.attempts else ''}"
-        f"{', on a binned index' if choice.binned else ''}. df is the smoother's trace, shared equally."
+        f"{', on a binned index' if choice.binned else ''}. "
+        "df is the smoother's trace, shared equally."
     )
     if choice.attempts:
-        yield "Inference on curves allows for smoothing bias: it uses local quadratics and leave-one-out residuals."
+        yield (
+            "Inference on curves allows for smoothing bias, by local quadratics and "
+            "leave-one-out residuals."
+        )
     if choice.thin:
         yield f"The window was widened around {_count(choice.thin, 'row')} with too few neighbours."
 
@@ -91,17 +93,15 @@ def _efficiency(efficiency: Efficiency) -> str:
         text = "Weighted by the inverse of known variances."
     elif efficiency.effects:
         names = listing(
-            dict.fromkeys(
-                _LEVEL.sub("", efficiency.names[e.index]) for e in efficiency.effects
-            )
+            dict.fromkeys(_LEVEL.sub("", efficiency.names[e.index]) for e in efficiency.effects)
         )
-        text = f"Feasible GLS: the log variance is an additive spline in {names} ({efficiency.edf:.1f} effective df)."
+        text = (
+            f"Feasible GLS: the log variance is an additive spline in {names} "
+            f"({efficiency.edf:.1f} effective df)."
+        )
     else:
         text = "Feasible GLS with a constant variance."
-    ratios = {
-        "constant terms": efficiency.constant_ratio,
-        "curves": efficiency.curve_ratio,
-    }
+    ratios = {"constant terms": efficiency.constant_ratio, "curves": efficiency.curve_ratio}
     changes = [
         f"{abs(1 - ratio):.0%} {'smaller' if ratio <= 1 else 'larger'} for the {name}"
         for name, ratio in ratios.items()
@@ -118,7 +118,8 @@ def _efficiency(efficiency: Efficiency) -> str:
 def _covariance(fit: Fit) -> str:
     spec, clusters = fit.inference.spec, fit.inference.clusters
     if clusters:
-        return f"Standard errors are robust to correlation within {' and '.join(f'{g:,}' for g in clusters)} clusters."
+        counts = " and ".join(f"{count:,}" for count in clusters)
+        return f"Standard errors are robust to correlation within {counts} clusters."
     if spec.dependence.lags is not None:
         return (
             "Standard errors are robust to heteroskedasticity and autocorrelation "
@@ -126,7 +127,8 @@ def _covariance(fit: Fit) -> str:
         )
     if spec.kind != "nonrobust":
         return f"Standard errors are robust to heteroskedasticity ({spec.kind})."
-    return f"Standard errors assume {'that the variance model is right' if fit.efficiency else 'homoskedastic errors'}."
+    assumed = "that the variance model is right" if fit.efficiency else "homoskedastic errors"
+    return f"Standard errors assume {assumed}."
 
 
 def notes(fit: Fit) -> list[str]:
@@ -134,9 +136,7 @@ def notes(fit: Fit) -> list[str]:
     found = [_covariance(fit)]
     found += [_efficiency(fit.efficiency)] if fit.efficiency else []
     found += (
-        _kernel(fit.choice)
-        if isinstance(fit.choice, KernelChoice)
-        else _series(fit, fit.choice)
+        _kernel(fit.choice) if isinstance(fit.choice, KernelChoice) else _series(fit, fit.choice)
     )
     if fit.encoding.curves:
         found.append(
@@ -146,12 +146,8 @@ def notes(fit: Fit) -> list[str]:
     if fit.dropped:
         found.append(f"Dropped, as spanned by other terms: {listing(fit.dropped, 30)}.")
     if hidden := unidentified_curves(fit):
-        found.append(
-            f"Not identified at some or all values of the index: {listing(hidden, 30)}."
-        )
+        found.append(f"Not identified at some or all values of the index: {listing(hidden, 30)}.")
     lost = {"missing values": fit.missing, "zero weight": fit.weightless}
-    if reasons := [
-        f"{_count(count, 'row')} with {why}" for why, count in lost.items() if count
-    ]:
+    if reasons := [f"{_count(count, 'row')} with {why}" for why, count in lost.items() if count]:
         found.append(f"Dropped {' and '.join(reasons)}.")
     return found

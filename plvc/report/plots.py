@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import matplotlib.dates
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib import dates
 
 PANEL = (4.2, 3.2)  # inches
 
@@ -63,9 +63,7 @@ def _close(figure: Any, **options: Any) -> None:
     plt.close(figure)
 
 
-def _bands(
-    ax: Any, z: Any, frame: pd.DataFrame, colour: str, label: str, level: str
-) -> None:
+def _bands(ax: Any, z: Any, frame: pd.DataFrame, colour: str, label: str, level: str) -> None:
     for kind, name, shade in (("band", "uniform", 0.13), ("ci", "pointwise", 0.25)):
         ends = frame[f"{kind}_lower"].to_numpy(), frame[f"{kind}_upper"].to_numpy()
         legend = f"{level} {name}" if level else None
@@ -74,15 +72,11 @@ def _bands(
 
 
 def _axis_values(index: Any) -> Any:
-    return (
-        index / pd.Timedelta(days=1) if isinstance(index, pd.TimedeltaIndex) else index
-    )
+    return index / pd.Timedelta(days=1) if isinstance(index, pd.TimedeltaIndex) else index
 
 
 def _axis_label(index: Any) -> str:
-    return literal(index.name) + (
-        " (days)" if isinstance(index, pd.TimedeltaIndex) else ""
-    )
+    return literal(index.name) + (" (days)" if isinstance(index, pd.TimedeltaIndex) else "")
 
 
 def _lines(ax: Any, drawing: Drawing, level: str) -> None:
@@ -92,20 +86,13 @@ def _lines(ax: Any, drawing: Drawing, level: str) -> None:
     if others:
         keys = frame.index.droplevel(along)
         groups = [
-            (f"{', '.join(keys.names)} = {key}", frame[keys.isin([key])])
-            for key in keys.unique()
+            (f"{', '.join(keys.names)} = {key}", frame[keys.isin([key])]) for key in keys.unique()
         ]
     for k, (label, rows) in enumerate(groups):
         z = _axis_values(rows.index.get_level_values(along))
         _bands(ax, z, rows, f"C{k % 10}", literal(label), "" if k else level)
     rug = _axis_values(drawing.sample[along])
-    style = {
-        "marker": "|",
-        "markersize": 7,
-        "color": "0.2",
-        "alpha": 0.25,
-        "linestyle": "",
-    }
+    style = {"marker": "|", "markersize": 7, "color": "0.2", "alpha": 0.25, "linestyle": ""}
     ax.plot(rug, np.full(len(rug), 0.015), transform=ax.get_xaxis_transform(), **style)
     ax.set_xlabel(_axis_label(frame.index.get_level_values(along)))
     ax.margins(x=0.01, y=0.08)
@@ -116,19 +103,9 @@ def _points(ax: Any, drawing: Drawing, level: str) -> None:
     places = np.arange(len(frame))
     for kind, name, width in (("band", "uniform", 1), ("ci", "pointwise", 3.5)):
         ends = frame[f"{kind}_lower"], frame[f"{kind}_upper"]
-        ax.vlines(
-            places,
-            *ends,
-            color="C0",
-            alpha=0.5,
-            linewidth=width,
-            label=f"{level} {name}",
-        )
+        ax.vlines(places, *ends, color="C0", alpha=0.5, linewidth=width, label=f"{level} {name}")
     ax.plot(places, frame["coef"].to_numpy(), "o", color="C0", label="estimate")
-    labels = [
-        ", ".join(map(str, key)) if isinstance(key, tuple) else key
-        for key in frame.index
-    ]
+    labels = [", ".join(map(str, key)) if isinstance(key, tuple) else key for key in frame.index]
     crowded = sum(len(str(label)) + 2 for label in labels) > 45
     ax.set_xticks(places, list(map(literal, labels)), rotation=90 * crowded)
     ax.set_xlabel(literal(", ".join(frame.index.names)))
@@ -137,9 +114,7 @@ def _points(ax: Any, drawing: Drawing, level: str) -> None:
 
 def _contours(ax: Any, drawing: Drawing) -> None:
     first, second = [k for k, kind in enumerate(drawing.kinds) if kind == "c"][:2]
-    across, up = (
-        drawing.frame.index.get_level_values(k).unique() for k in (first, second)
-    )
+    across, up = (drawing.frame.index.get_level_values(k).unique() for k in (first, second))
     values = drawing.frame["coef"].to_numpy().reshape(len(across), len(up)).T
     filled = ax.contourf(_axis_values(across), _axis_values(up), values, levels=12)
     ax.figure.colorbar(filled, ax=ax, label=literal(drawing.name))
@@ -157,17 +132,12 @@ def _draw(ax: Any, drawing: Drawing, legend: bool) -> None:
         ax.set_ylabel(literal(drawing.name))
         if legend:
             handles, labels = ax.get_legend_handles_labels()
-            ax.legend(
-                handles[::-1][-12:], labels[::-1][-12:], frameon=False, fontsize="small"
-            )
+            ax.legend(handles[::-1][-12:], labels[::-1][-12:], frameon=False, fontsize="small")
     if drawing.note:
         ax.set_title(literal(drawing.note), fontsize="medium")
-    if isinstance(
-        locator := ax.xaxis.get_major_locator(), matplotlib.dates.AutoDateLocator
-    ):
-        ax.xaxis.set_major_formatter(
-            matplotlib.dates.ConciseDateFormatter(locator, tz=locator.tz)
-        )
+    if isinstance(locator := ax.xaxis.get_major_locator(), dates.AutoDateLocator):
+        concise: Any = dates.ConciseDateFormatter
+        ax.xaxis.set_major_formatter(concise(locator, tz=locator.tz))
 
 
 def curves(drawings: Sequence[Drawing], ax: Any = None) -> Any:

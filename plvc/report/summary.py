@@ -27,10 +27,7 @@ def _cell(column: str, value: Any, std_err: float) -> str:
 def grid_of(frame: pd.DataFrame) -> Grid:
     """Format a table of estimates."""
     rows = [
-        [
-            str(name),
-            *(_cell(column, value, row["std err"]) for column, value in row.items()),
-        ]
+        [str(name), *(_cell(column, value, row["std err"]) for column, value in row.items())]
         for name, row in frame.astype(object).iterrows()
     ]
     align = "".join("l" if column == "by" else "r" for column in frame.columns)
@@ -43,9 +40,7 @@ class Table(SimpleTable):  # type: ignore[misc]
     def __init__(self, grid: Grid):
         stubs = [row[0] for row in grid.rows]
         super().__init__(
-            [list(row[1:]) for row in grid.rows],
-            grid.head and list(grid.head[1:]),
-            stubs,
+            [list(row[1:]) for row in grid.rows], grid.head and list(grid.head[1:]), stubs
         )
         self.grid = grid
 

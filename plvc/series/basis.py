@@ -5,7 +5,7 @@ finds the first of them and `local` gives their values, one row a function.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -13,6 +13,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import sparse
+from scipy.special import binom
 
 from plvc._typing import Floats, Ints
 
@@ -59,30 +60,46 @@ class Spline:
         return count_below(self.cuts, z).astype(np.intp)
 
     def local(self, z: Floats, first: Ints | int, order: int = 0) -> Floats:
-        """Run de Boor's recursion; its last `order` steps differentiate."""
-        degree = self.degree
-        if order > degree:
+        if order > self.degree:
             return np.zeros((self.width, len(z)))
+        if isinstance(first, int) and not order and len(z) > 1000:
+            return self._in_one_interval(z, first)
+        return self._de_boor([z] * self.degree, len(z), first, order)
+
+    def _de_boor(self, steps: list[Floats], count: int, first: Ints | int, order: int) -> Floats:
+        """Run de Boor's recursion with a z for each step; the last `order` differentiate."""
+        degree = self.degree
         knots = [self.knots[first + k] for k in range(1, 2 * degree + 1)]
-        gaps = [z - knot for knot in knots]
-        values = np.empty((self.width, len(z)))
+        values = np.zeros((self.width, count))
         values[0] = 1.0
-        for step in range(1, degree + 1):
+        for step, z in enumerate(steps, 1):
             for k in reversed(range(step)):
-                left, right = degree - step + k, degree + k
-                share = values[k] * (1 / (knots[right] - knots[left]))
-                if step > degree - order:
-                    rising = step * share
-                    np.negative(rising, out=values[k])
-                else:
-                    rising = share * gaps[left]
-                    share *= gaps[right]
-                    np.negative(share, out=values[k])
-                if k == step - 1:
-                    values[step] = rising
-                else:
-                    values[k + 1] += rising
+                left, right = knots[degree - step + k], knots[degree + k]
+                share = values[k] / (right - left)
+                rising, falling = (step, -step) if step > degree - order else (z - left, right - z)
+                values[k + 1] += share * rising
+                np.multiply(share, falling, out=values[k])
         return values
+
+    @cached_property
+    def _bernstein(self) -> Floats:
+        """Return each interval's coefficients: functions x intervals x terms."""
+        first, power = np.divmod(np.arange((len(self.interior) + 1) * self.width), self.width)
+        corners = [self.knots[first + self.degree + (power > step)] for step in range(self.degree)]
+        with np.errstate(all="ignore"):  # a repeated knot has an empty interval
+            coef = self._de_boor(corners, len(first), first, 0) * binom(self.degree, power)
+        return np.asarray(coef.reshape(self.width, -1, self.width))
+
+    def _in_one_interval(self, z: Floats, first: int) -> Floats:
+        """Use Bernstein's form, which takes few passes and keeps exact zeros at the ends."""
+        left, right = self.knots[first + self.degree : first + self.degree + 2]
+        rising, falling = (z - left) * (1 / (right - left)), (right - z) * (1 / (right - left))
+        terms = np.empty((self.width, len(z)))
+        terms[0] = 1.0
+        for step in range(self.degree):
+            np.multiply(terms[step], rising, out=terms[step + 1])
+            terms[: step + 1] *= falling
+        return np.asarray(self._bernstein[:, first] @ terms)
 
 
 @dataclass(frozen=True)
@@ -197,6 +214,14 @@ def tensor(first: Floats, second: Floats) -> Floats:
     return product.reshape(len(first) * len(second), first.shape[1])
 
 
+def kronecker(factors: Iterable[Floats]) -> Floats:
+    """Return the Kronecker product of some matrices."""
+    product: Floats = np.eye(1)
+    for factor in factors:
+        product = np.kron(product, factor)
+    return product
+
+
 def basis_entries(
     margins: Sequence[Margin],
     z: Sequence[Floats],
@@ -215,9 +240,7 @@ def basis_entries(
     flat = any(order for k, order in orders.items() if k not in own_indexes)
     values: Floats = np.full((1, count), 0.0 if flat else 1.0)
     for margin in margins:
-        first, local = _extended(
-            margin, z[margin.index], orders.get(margin.index, 0), linear
-        )
+        first, local = _extended(margin, z[margin.index], orders.get(margin.index, 0), linear)
         values = tensor(values, local)
         own = first + np.arange(margin.width)[:, None]
         columns = (columns[:, None] * margin.size + own).reshape(len(values), count)
@@ -238,9 +261,7 @@ def basis_matrix(
     return sparse.csr_array((values.T.ravel(), columns.T.ravel(), starts), shape=shape)
 
 
-def _extended(
-    margin: Margin, z: Floats, order: int, linear: bool
-) -> tuple[Ints, Floats]:
+def _extended(margin: Margin, z: Floats, order: int, linear: bool) -> tuple[Ints, Floats]:
     inside = z if isinstance(margin, Levels) else np.clip(z, margin.low, margin.high)
     first = margin.locate(inside)
     values = margin.local(inside, first, order)

@@ -15,7 +15,7 @@ from plvc._typing import Floats, Ints
 from plvc.series.basis import Layout, Levels, Margin, basis_entries, count_below, tensor
 from plvc.series.source import CHUNK, Rows
 
-BLOCK_VALUES = 2**17  # about a megabyte
+BLOCK_VALUES = 2**18  # two megabytes; smaller blocks leave threads queueing for the lock
 BLOCK_COST = 4e5  # the interpreter's time for one block, in nanoseconds
 
 
@@ -32,7 +32,7 @@ class Block:
         return self.matrix[:, :-1]
 
     def resid(self, coef: Floats) -> Floats:
-        return self.matrix @ np.append(-coef[self.columns], 1.0)
+        return np.asarray(self.matrix @ np.append(-coef[self.columns], 1.0))
 
 
 def _width(layout: Layout, split: frozenset[int]) -> int:
@@ -53,7 +53,7 @@ def _cuts(layout: Layout) -> dict[int, Floats]:
 def chunk_size(layout: Layout) -> int:
     """Rows in a unit of work: enough to fill a block in every interval."""
     cells = math.prod(len(cuts) + 1 for cuts in _cuts(layout).values())
-    return min(max(CHUNK, 6000 * cells), 4 * CHUNK)
+    return min(max(2 * CHUNK, 9000 * cells), 4 * CHUNK)
 
 
 def _plan(layout: Layout, count: int) -> frozenset[int]:

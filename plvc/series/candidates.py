@@ -7,22 +7,16 @@ Each candidate is then a small problem in the host's coordinates.
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, reduce
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from plvc._typing import Floats
-from plvc.series.basis import Layout, Levels, Margin, Spline, basis_matrix
+from plvc.series.basis import Layout, Levels, Margin, Spline, basis_matrix, kronecker
 from plvc.series.blocks import blocks, chunk_size
 from plvc.series.lstsq import Solution, factorise, least_squares
-from plvc.series.residuals import (
-    FULL_LEVERAGE,
-    dense_step,
-    inflation,
-    whiten,
-    without_cluster,
-)
+from plvc.series.residuals import FULL_LEVERAGE, dense_step, inflation, whiten, without_cluster
 from plvc.series.source import Rows, Source, gather_clusters, scan
 
 HOST_ROWS = 20_000  # below this, refitting each candidate is quicker
@@ -46,9 +40,7 @@ def _host_margin(margins: Sequence[Margin]) -> Margin:
     repeats: Counter[float] = Counter()
     for margin in margins:
         # A knot of a rougher spline counts several times in a smoother one.
-        repeats |= Counter(
-            dict.fromkeys(margin.cuts.tolist(), degree + 2 - margin.width)
-        )
+        repeats |= Counter(dict.fromkeys(margin.cuts.tolist(), degree + 2 - margin.width))
     interior = tuple(sorted(repeats.elements()))
     return Spline(first.index, first.low, first.high, interior, degree)
 
@@ -80,7 +72,7 @@ def _embed_margin(host: Margin, margin: Margin) -> Floats:
 def embed(host: Layout, layout: Layout) -> Floats:
     """Return T such that host design @ T is the layout's design."""
     pieces = [
-        reduce(np.kron, map(_embed_margin, wide.margins, part.margins), np.eye(1))
+        kronecker(map(_embed_margin, wide.margins, part.margins))
         for wide, part in zip(host.parts, layout.parts, strict=True)
     ]
     return np.asarray(block_diag(*pieces))
@@ -104,9 +96,7 @@ def _leave_row_out(source: Source[Rows], solutions: Sequence[Solution]) -> Float
 
 def _leave_cluster_out(gathered: Source[Rows], solution: Solution) -> float:
     def total(rows: Rows) -> float:
-        return (
-            float(np.sum(without_cluster(solution, rows)[1] ** 2)) if len(rows) else 0.0
-        )
+        return float(np.sum(without_cluster(solution, rows)[1] ** 2)) if len(rows) else 0.0
 
     step = dense_step(solution.layout.size)
     return scan(gathered, total, step=step, whole_groups=True)
@@ -121,9 +111,7 @@ def score(
     if len(layouts) > 1 and not (many and host.size <= HOST_COLUMNS):
         size = -(-len(layouts) // 2) if many else 1
         batches = (layouts[k : k + size] for k in range(0, len(layouts), size))
-        return [
-            one for batch in batches for one in score(source, nobs, batch, cv, ways)
-        ]
+        return [one for batch in batches for one in score(source, nobs, batch, cv, ways)]
 
     factor = factorise(source, host)
     solutions, hosted = [], []
@@ -133,13 +121,9 @@ def score(
             hosted.append(solutions[-1])
             continue
         into = embed(host, layout)
-        own = least_squares(
-            layout, np.column_stack([factor[:, :-1] @ into, factor[:, -1]])
-        )
+        own = least_squares(layout, np.column_stack([factor[:, :-1] @ into, factor[:, -1]]))
         solutions.append(own)
-        hosted.append(
-            replace(own, layout=host, coef=into @ own.coef, root=into @ own.root)
-        )
+        hosted.append(replace(own, layout=host, coef=into @ own.coef, root=into @ own.root))
     if not cv:
         return [Score(solution) for solution in solutions]
     sums = _leave_row_out(source, hosted)

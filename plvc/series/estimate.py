@@ -8,21 +8,9 @@ import numpy as np
 from plvc._typing import Floats
 from plvc.series.basis import Layout, Levels
 from plvc.series.lstsq import factorise, independent_columns, solve
-from plvc.series.penalised import (
-    Fitted,
-    check_penalised_size,
-    fit_penalised,
-    identified,
-)
+from plvc.series.penalised import Fitted, check_penalised_size, fit_penalised, identified
 from plvc.series.penalties import automatic_margins
-from plvc.series.problem import (
-    Margins,
-    Problem,
-    Term,
-    centring_rows,
-    per_margin,
-    rule_of_thumb,
-)
+from plvc.series.problem import Margins, Problem, Term, centring_rows, per_margin, rule_of_thumb
 from plvc.series.sandwich import Dependence
 from plvc.series.selection import Selection, select
 
@@ -75,9 +63,7 @@ def _enlarged(problem: Problem, layout: Layout, selection: Selection) -> Layout:
             size = df + math.ceil(share * (wanted - df))
             given = not isinstance(knob.term.smoothness.knots, str)
             degree = degree + 1 if given else max(knob.term.smoothness.degree)
-            margins.update(
-                dict.fromkeys(knob.parts, problem.margins(knob.term, size, degree))
-            )
+            margins.update(dict.fromkeys(knob.parts, problem.margins(knob.term, size, degree)))
         if (larger := layout.with_margins(margins)).size <= 0.75 * problem.nobs:
             return larger
     return layout
@@ -105,9 +91,7 @@ def estimate(
     if listed:
         if selection is None:
             rough = {
-                part: problem.margins(
-                    term, per_margin(rule_of_thumb(problem.nobs), size), 3
-                )
+                part: problem.margins(term, per_margin(rule_of_thumb(problem.nobs), size), 3)
                 for term in automatic
                 for size in [len(problem.continuous(term))]
                 for part in term.parts
@@ -123,9 +107,7 @@ def estimate(
     def fit(layout: Layout) -> tuple[Fitted, Fitted, Floats]:
         factor = factorise(problem.source, layout)
         if penalised:
-            return *fit_penalised(
-                problem, layout, factor, penalised, dependence
-            ), factor
+            return *fit_penalised(problem, layout, factor, penalised, dependence), factor
         fitted = _unpenalised(problem, layout, factor)
         return fitted, fitted, factor
 

@@ -1,6 +1,7 @@
 """Least squares by QR: rows reduce to one small triangle, and rank is found there."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -12,6 +13,7 @@ from plvc.series.blocks import blocks, chunk_size
 from plvc.series.source import Rows, Source, scan
 
 RANK_TOLERANCE = 1e-10  # share of a column's length that others must leave unexplained
+REMEMBERED = 2**17  # values of rotations that a solution keeps for later blocks
 
 
 def triangle(matrix: Floats) -> Floats:
@@ -48,9 +50,7 @@ def factor_rows(layout: Layout, rows: Rows) -> Floats:
 
 def factorise(source: Source[Rows], layout: Layout) -> Floats:
     """Return the R of [design, y] for the whole sample."""
-    return scan(
-        source, lambda rows: factor_rows(layout, rows), merge, chunk_size(layout)
-    )
+    return scan(source, lambda rows: factor_rows(layout, rows), merge, chunk_size(layout))
 
 
 @dataclass(frozen=True)
@@ -89,6 +89,20 @@ class Solution:
     gram: Floats | None = None
     smoother: Floats | None = None
 
+    @cached_property
+    def _narrowed(self) -> dict[bytes, tuple[Floats, Floats]]:
+        return {}
+
+    def narrowed(self, columns: Ints) -> tuple[Floats | None, Floats]:
+        """Factor root[columns].T into a rotation, if that helps, and a small matrix."""
+        if len(columns) >= self.root.shape[1]:
+            return None, self.root[columns].T
+        if (found := self._narrowed.get(key := columns.tobytes())) is None:
+            found = linalg.qr(self.root[columns].T, mode="economic", check_finite=False)
+            if (len(self._narrowed) + 1) * found[0].size <= REMEMBERED:
+                self._narrowed[key] = found
+        return found
+
 
 def _unit_columns(matrix: Floats) -> tuple[Floats, Floats]:
     lengths = np.linalg.norm(matrix, axis=0)
@@ -112,9 +126,7 @@ def unexplained(curves: Floats, constants: Floats) -> tuple[Ints, Floats]:
 def independent_columns(design: Floats, varying: Mask) -> Mask:
     """Mark a largest independent set: curves first, then constants in order."""
     curves, constants = np.flatnonzero(varying), np.flatnonzero(~varying)
-    chosen, rest = unexplained(
-        design[:, curves], _unit_columns(design[:, constants])[0]
-    )
+    chosen, rest = unexplained(design[:, curves], _unit_columns(design[:, constants])[0])
     kept = np.zeros(len(varying), dtype=bool)
     kept[curves[chosen]] = True
     alive = np.linalg.norm(rest, axis=0) > RANK_TOLERANCE
@@ -153,9 +165,7 @@ def with_rows(factor: Floats, extra: Floats | None) -> Floats:
     return np.vstack([factor, np.column_stack([extra, np.zeros(len(extra))])])
 
 
-def solve(
-    layout: Layout, factor: Floats, kept: Mask, extra: Floats | None = None
-) -> Solution:
+def solve(layout: Layout, factor: Floats, kept: Mask, extra: Floats | None = None) -> Solution:
     """Minimise |y - design coef|^2 + |extra coef|^2 over the kept columns."""
     upper = triangle(with_rows(factor, extra)[:, np.append(kept, True)])
     root = np.zeros((layout.size, len(upper) - 1))

@@ -45,14 +45,10 @@ def identified(solution: Solution, design: Floats, kept: Mask) -> Fitted:
     layout = solution.layout
     null = null_space(layout, design, kept, ~kept)
     # A dropped constant term is absorbed by the curves; it does not hide them.
-    return Fitted(
-        solution, null, null_space(layout, design, kept, ~kept & layout.varying)
-    )
+    return Fitted(solution, null, null_space(layout, design, kept, ~kept & layout.varying))
 
 
-def _tune(
-    factor: Floats, kept: Mask, nobs: float, curves: Sequence[Roughness]
-) -> Floats:
+def _tune(factor: Floats, kept: Mask, nobs: float, curves: Sequence[Roughness]) -> Floats:
     """Return the weight of each penalty row."""
     position = np.cumsum(kept) - 1
     penalties = [
@@ -107,9 +103,7 @@ def _given_constants(light: Solution, factor: Floats, extra: Floats) -> Solution
     smoother = constants + smooth - smooth @ gram @ constants
     coef = gamma + curves.coef
     edf = np.einsum("ij,ji->i", smoother, gram)
-    return replace(
-        light, coef=coef, edf=edf, ssr=residual_sum(factor, coef), smoother=smoother
-    )
+    return replace(light, coef=coef, edf=edf, ssr=residual_sum(factor, coef), smoother=smoother)
 
 
 def check_penalised_size(layout: Layout, parts: Sequence[int]) -> None:
@@ -122,11 +116,7 @@ def check_penalised_size(layout: Layout, parts: Sequence[int]) -> None:
 
 
 def fit_penalised(
-    problem: Problem,
-    layout: Layout,
-    factor: Floats,
-    parts: Sequence[int],
-    dependence: Dependence,
+    problem: Problem, layout: Layout, factor: Floats, parts: Sequence[int], dependence: Dependence
 ) -> tuple[Fitted, Fitted]:
     """Return the automatic fit and the undersmoothed fit that inference uses."""
     curves = roughness(layout, parts, factor)
@@ -170,9 +160,7 @@ def fit_penalised(
     shrinkage = (relaxed / np.sqrt(weights / effect))[:, None] * rows @ light.root
 
     # Curves count as identified if the data would pin down their polynomial part.
-    top = np.concatenate(
-        [curve.orders == max(curve.orders.max(), 2) for curve in curves]
-    )
+    top = np.concatenate([curve.orders == max(curve.orders.max(), 2) for curve in curves])
     structure = np.vstack([design, rows[top]])
     basic = independent_columns(structure * allowed, layout.varying)
     fitted = identified(tuned, structure, basic)

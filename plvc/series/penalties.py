@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, reduce
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from plvc._typing import Floats, Ints
-from plvc.series.basis import Layout, Levels, Part, Spline
+from plvc.series.basis import Layout, Levels, Part, Spline, kronecker
 from plvc.series.problem import Margins, Problem, Term, per_margin, spline_through
 from plvc.series.reml import Penalty
 
@@ -38,9 +38,7 @@ class Roughness:
         return np.asarray(norms / frequency ** (2 * self.orders))
 
 
-def automatic_margins(
-    problem: Problem, base: Layout, terms: Sequence[Term]
-) -> dict[int, Margins]:
+def automatic_margins(problem: Problem, base: Layout, terms: Sequence[Term]) -> dict[int, Margins]:
     """Give each term a basis richer than it needs, as far as the sample allows."""
     wanted = 30 * max(1.0, problem.nobs / 5000) ** 0.1
     room = min(0.7 * problem.nobs, base.size + 400)
@@ -74,9 +72,7 @@ def _rich_margins(problem: Problem, term: Term, df: int) -> Margins:
                 anchors = np.union1d(anchors, [sample.low, sample.high])
             places = np.linspace(0, len(anchors) - 1, count)
             knots = np.interp(places, np.arange(len(anchors)), anchors)
-            margins[position] = spline_through(
-                margin.index, sample, knots, margin.degree
-            )
+            margins[position] = spline_through(margin.index, sample, knots, margin.degree)
     return tuple(margins)
 
 
@@ -98,7 +94,7 @@ def _template(splines: tuple[Spline, ...]) -> Roughness:
         for order in range(1, highest + 1):
             factors: list[Floats] = [np.eye(other.size) for other in splines]
             factors[axis] = differences(spline, order)
-            pieces.append(reduce(np.kron, factors))
+            pieces.append(kronecker(factors))
             orders.append(order)
             sizes.append(spline.size)
     heights = [len(piece) for piece in pieces]
@@ -129,13 +125,9 @@ def _curve_columns(part: Part, place: slice) -> Ints:
 def roughness(layout: Layout, parts: Sequence[int], factor: Floats) -> list[Roughness]:
     """Build a penalty for each curve, scaled to what the data know of its regressor."""
     curves = [
-        (k, columns)
-        for k in parts
-        for columns in _curve_columns(layout.parts[k], layout.slices[k])
+        (k, columns) for k in parts for columns in _curve_columns(layout.parts[k], layout.slices[k])
     ]
-    regressors = np.column_stack(
-        [factor[:, columns].sum(axis=1) for _, columns in curves]
-    )
+    regressors = np.column_stack([factor[:, columns].sum(axis=1) for _, columns in curves])
     lengths = np.linalg.norm(regressors, axis=0)
     lengths[lengths == 0] = 1.0
     # What the other varying regressors leave unexplained, unless that is nothing.

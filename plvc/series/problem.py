@@ -159,10 +159,8 @@ def spline(k: int, sample: Distribution, df: int, degree: int, rule: str) -> Spl
     """Place the knots of `df` B-splines by a rule, merging ties."""
     degree = min(degree, df - 1)
     fractions = np.arange(1, df - degree) / (df - degree)
-    if rule == "uniform":
-        knots = sample.low + fractions * (sample.high - sample.low)
-    else:
-        knots = sample.quantiles(fractions)
+    even = sample.low + fractions * (sample.high - sample.low)
+    knots = even if rule == "uniform" else sample.quantiles(fractions)
     return spline_through(k, sample, knots, degree)
 
 
@@ -174,7 +172,7 @@ def spline_through(k: int, sample: Distribution, knots: Floats, degree: int) -> 
 
 def per_margin(df: float, dimensions: int) -> int:
     """Shrink a one-index df to suit each margin of a tensor product."""
-    return math.ceil(df ** (2 / (dimensions + 1)) - 1e-9)
+    return math.ceil(math.pow(df, 2 / (dimensions + 1)) - 1e-9)
 
 
 def rule_of_thumb(nobs: int) -> int:
@@ -212,10 +210,6 @@ def constant_coef(part: Part) -> Floats:
     """Return the coefficients with which a part's basis sums to one."""
     coef: Floats = np.ones(1)
     for margin in part.margins:
-        own = (
-            np.eye(margin.size)[0]
-            if isinstance(margin, Power)
-            else np.ones(margin.size)
-        )
+        own = np.eye(margin.size)[0] if isinstance(margin, Power) else np.ones(margin.size)
         coef = np.kron(coef, own)
     return coef

@@ -8,10 +8,11 @@ import numpy as np
 
 from plvc._typing import Floats, Ints
 from plvc.limits import MAX_DF
-from plvc.series.source import Source, add, only
+from plvc.series.source import CHUNK, Source, add, only
 
 SKETCH_SIZE = 500
 PIVOTS = 2 * MAX_DF
+BUCKETS = 2**15
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,10 @@ def describe(column: Source[Floats]) -> Distribution:
     """Summarise a column."""
     if column.lazy:
         return _describe_partitions(column)
-    ordered = np.sort(only(column))
+    values = only(column)
+    if len(values) > 2 * BUCKETS and (found := _describe_buckets(values)):
+        return found
+    ordered = np.sort(values)
     return Distribution(
         len(ordered),
         float(ordered[0]),
@@ -54,6 +58,43 @@ def describe(column: Source[Floats]) -> Distribution:
         lambda ranks: ordered[ranks],
         lambda cuts: np.searchsorted(ordered, cuts),
     )
+
+
+def _describe_buckets(values: Floats) -> Distribution | None:
+    """Count rows in even buckets, and sort only those that hold a wanted rank."""
+    low, high = float(values.min()), float(values.max())
+    if not 1e-290 < high - low < np.inf:
+        return None
+    keys, counts = np.empty(len(values), dtype=np.uint16), np.zeros(BUCKETS + 1, dtype=np.intp)
+    runs = [slice(top, top + CHUNK) for top in range(0, len(values), CHUNK)]
+    for run in runs:
+        keys[run] = (values[run] - low) * (BUCKETS / (high - low))
+        counts += np.bincount(keys[run], minlength=len(counts))
+    if (distinct := int(np.count_nonzero(counts))) < PIVOTS:
+        return None
+    through = np.cumsum(counts)
+
+    def look_up(ranks: Ints) -> Floats:
+        bucket = np.searchsorted(through, ranks, side="right")
+        wanted = np.bincount(bucket, minlength=len(counts)) > 0
+        chosen = np.concatenate([values[run][wanted.take(keys[run])] for run in runs])
+        return np.asarray(np.sort(chosen)[ranks - np.cumsum(counts * ~wanted)[bucket]])
+
+    def below(cuts: Floats) -> Ints:
+        return np.array([np.count_nonzero(values < cut) for cut in cuts])
+
+    return Distribution(len(values), low, high, distinct, _remembering(look_up), below)
+
+
+def _remembering(look_up: Callable[[Ints], Floats]) -> Callable[[Ints], Floats]:
+    known: dict[int, float] = {}
+
+    def ranked(ranks: Ints) -> Floats:
+        if new := sorted(set(ranks.tolist()) - known.keys()):
+            known.update(zip(new, look_up(np.array(new)), strict=True))
+        return np.array([known[rank] for rank in ranks.tolist()])
+
+    return ranked
 
 
 def _thin(ordered: Floats, most: int) -> Floats:
@@ -75,7 +116,6 @@ def _describe_partitions(column: Source[Floats]) -> Distribution:
 
     edges = np.column_stack([pivots, np.nextafter(pivots, np.inf)]).ravel()
     under, through = below(edges).reshape(-1, 2).T
-    known: dict[int, float] = {}
 
     def look_up(ranks: Ints) -> Floats:
         upper = np.searchsorted(through, ranks, side="right")
@@ -90,9 +130,7 @@ def _describe_partitions(column: Source[Floats]) -> Distribution:
         def inside(part: Floats) -> list[Floats]:
             starts = np.searchsorted(part, pivots[gaps - 1], side="right")
             stops = np.searchsorted(part, pivots[gaps])
-            return [
-                np.concatenate([part[a:b] for a, b in zip(starts, stops, strict=True)])
-            ]
+            return [np.concatenate([part[a:b] for a, b in zip(starts, stops, strict=True)])]
 
         def pick(pieces: Sequence[Floats]) -> Floats:
             return np.asarray(np.sort(np.concatenate(pieces))[place])
@@ -100,10 +138,5 @@ def _describe_partitions(column: Source[Floats]) -> Distribution:
         values[between] = ordered.reduce(inside, add, pick)
         return values
 
-    def ranked(ranks: Ints) -> Floats:
-        if new := sorted(set(ranks.tolist()) - known.keys()):
-            known.update(zip(new, look_up(np.array(new)), strict=True))
-        return np.array([known[rank] for rank in ranks.tolist()])
-
     low, high = float(pivots[0]), float(pivots[-1])
-    return Distribution(int(through[-1]), low, high, len(pivots), ranked, below)
+    return Distribution(int(through[-1]), low, high, len(pivots), _remembering(look_up), below)

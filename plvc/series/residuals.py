@@ -29,11 +29,8 @@ class Whitened:
 
 def whiten(block: Block, solution: Solution) -> Whitened:
     """Move a block to orthonormal coordinates, keeping it narrow."""
-    local, rotation = solution.root[block.columns], None
-    if local.shape[1] > len(local):
-        rotation, upper = np.linalg.qr(local.T)
-        local = upper.T
-    scores = (local.T @ block.design.T).T
+    rotation, local = solution.narrowed(block.columns)
+    scores = (local @ block.design.T).T
     return Whitened(block, block.resid(solution.coef), scores, rotation)
 
 

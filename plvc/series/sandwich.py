@@ -30,9 +30,7 @@ class Dependence:
         return bool(self.ways) or self.lags is not None
 
 
-def row_meat(
-    source: Source[Rows], solution: Solution, power: int
-) -> tuple[Floats, list[int]]:
+def row_meat(source: Source[Rows], solution: Solution, power: int) -> tuple[Floats, list[int]]:
     """Sum s s' u^2 / (1 - h)^power over rows; list those whose h is 1."""
     rank = solution.root.shape[1]
 
@@ -68,9 +66,7 @@ def cluster_meat(
             scores, resid = without_cluster(solution, rows)
             sums = np.add.reduceat(scores * resid[:, None], starts)
         else:
-            cluster = np.repeat(
-                np.arange(len(starts)), np.diff(starts, append=len(rows))
-            )
+            cluster = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(rows)))
             raw = np.zeros((len(starts), layout.size))
             for block in blocks(layout, rows):
                 owner = cluster[block.which]
@@ -87,9 +83,7 @@ def cluster_meat(
 
 def lagged_products(scores: Floats, before: Floats, lags: tuple[float, ...]) -> Floats:
     """Return the HAC sum for a run of scores, given the scores just `before` it."""
-    padded = np.vstack(
-        [np.zeros((len(lags) - len(before), scores.shape[1])), before, scores]
-    )
+    padded = np.vstack([np.zeros((len(lags) - len(before), scores.shape[1])), before, scores])
     mixed = scores / 2
     for lag, weight in enumerate(lags, 1):
         mixed += weight * padded[len(lags) - lag : len(padded) - lag]
@@ -121,10 +115,7 @@ def design_effect(
     if dependence.lags is not None:
         meats = [hac_meat(source, solution, dependence.lags, 0)]
     else:
-        meats = [
-            cluster_meat(source, solution, (way,), False)[0]
-            for way in range(dependence.ways)
-        ]
+        meats = [cluster_meat(source, solution, (way,), False)[0] for way in range(dependence.ways)]
     loadings = directions @ solution.root
     alone = np.sum(loadings @ row_meat(source, solution, 0)[0] * loadings)
     if not alone > 0:

@@ -62,9 +62,7 @@ class Selection:
         return _margins(problem, self.knobs, self.chosen)
 
 
-def _margins(
-    problem: Problem, knobs: Sequence[Knob], state: State
-) -> dict[int, Margins]:
+def _margins(problem: Problem, knobs: Sequence[Knob], state: State) -> dict[int, Margins]:
     built = [problem.margins(k.term, *o) for k, o in zip(knobs, state, strict=True)]
     return {p: m for k, m in zip(knobs, built, strict=True) for p in k.parts}
 
@@ -84,11 +82,7 @@ def _knobs(problem: Problem, term: Term) -> list[Knob]:
             f"identify: the largest feasible df is {largest}. Offer smaller ones."
         )
     power = options.basis == "power"
-    pairs = {
-        (df, df - 1 if power else min(p, df - 1))
-        for df in sizes
-        for p in options.degree
-    }
+    pairs = {(df, df - 1 if power else min(p, df - 1)) for df in sizes for p in options.degree}
     groups = [term.parts] if options.df else [(part,) for part in term.parts]
     return [Knob(term, parts, tuple(sorted(pairs))) for parts in groups]
 
@@ -162,9 +156,7 @@ class _Search:
             own: Floats = np.eye(margin.size) / margin.size
             if sample := self.problem.distributions.get(margin.index):
                 z = sample.sketch()
-                values = basis_matrix(
-                    [margin], [z] * (margin.index + 1), len(z)
-                ).toarray()
+                values = basis_matrix([margin], [z] * (margin.index + 1), len(z)).toarray()
                 own = values.T @ values / len(z)
             gram = np.kron(gram, own)
         return gram
@@ -208,9 +200,7 @@ class _Search:
                 for k in knob.parts
             ]
         )
-        steps /= np.maximum(np.linalg.norm(steps @ solution.root, axis=1), 1e-300)[
-            :, None
-        ]
+        steps /= np.maximum(np.linalg.norm(steps @ solution.root, axis=1), 1e-300)[:, None]
         return design_effect(self.problem.source, solution, self.dependence, steps)
 
     def best(self, states: list[State]) -> State:
@@ -222,11 +212,7 @@ class _Search:
 
 
 def select(
-    problem: Problem,
-    base: Layout,
-    terms: Sequence[Term],
-    criterion: str,
-    dependence: Dependence,
+    problem: Problem, base: Layout, terms: Sequence[Term], criterion: str, dependence: Dependence
 ) -> Selection:
     """Turn one knob at a time until no change lowers the criterion."""
     knobs = [knob for term in terms for knob in _knobs(problem, term)]
@@ -251,12 +237,8 @@ def select(
         if state == before:
             break
     trials = tuple(
-        Trial(
-            s, one.solution.ssr, int(one.solution.kept.sum()), value, search.barred[s]
-        )
+        Trial(s, one.solution.ssr, int(one.solution.kept.sum()), value, search.barred[s])
         for s, value in sorted(search.values().items())
         for one in [search.scores[s]]
     )
-    return Selection(
-        criterion, tuple(knobs), trials, state, search.scores[state].exact_rows
-    )
+    return Selection(criterion, tuple(knobs), trials, state, search.scores[state].exact_rows)

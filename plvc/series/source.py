@@ -6,12 +6,14 @@ runs on one array in memory and on the partitions of a Dask frame.
 
 import os
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, reduce
-from typing import Any, Generic, Protocol, TypeVar
+from itertools import pairwise
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -62,9 +64,7 @@ class Rows:
         if whole_groups:
             edges = np.unique(np.searchsorted(self.groups[0], self.groups[0][edges]))
         bounds = [0, *edges.tolist(), len(self)]
-        return [
-            self.take(slice(a, b)) for a, b in zip(bounds, bounds[1:], strict=False)
-        ]
+        return [self.take(slice(a, b)) for a, b in pairwise(bounds)]
 
 
 def concatenate(pieces: Sequence[Rows]) -> Rows:
@@ -84,16 +84,16 @@ def concatenate(pieces: Sequence[Rows]) -> Rows:
     )
 
 
-class Source(Protocol[T_co]):
-    """An ordered collection of partitions."""
+class Source(ABC, Generic[T_co]):
+    """An ordered collection of partitions; `lazy` ones live outside this process."""
 
-    @property
-    def lazy(self) -> bool:
-        """Whether the partitions live outside this process's memory."""
+    lazy: ClassVar[bool] = False
 
+    @abstractmethod
     def map(self, function: Callable[..., U], *others: Any) -> "Source[U]":
         """Transform each partition, beside its peers in sources or lists."""
 
+    @abstractmethod
     def reduce(
         self,
         function: Callable[[T_co], U],
@@ -102,18 +102,18 @@ class Source(Protocol[T_co]):
     ) -> Any:
         """Summarise each partition, combine in order, and `finish` in place."""
 
+    @abstractmethod
     def exchange(
-        self, split: Callable[[T_co, int], list[U]], join: Callable[[list[U]], U]
-    ) -> "Source[U]":
+        self, split: Callable[..., list[Any]], join: Callable[[list[Any]], Any]
+    ) -> "Source[Any]":
         """Deal each partition into a number of hands, and join like hands."""
 
 
 @dataclass(frozen=True)
-class InMemory(Generic[T]):
+class InMemory(Source[T]):
     """A source with one partition, transformed at once."""
 
     value: T
-    lazy: bool = False
 
     def map(self, function: Callable[..., U], *others: Any) -> "InMemory[U]":
         peers = [o.value if isinstance(o, InMemory) else o[0] for o in others]
@@ -129,8 +129,8 @@ class InMemory(Generic[T]):
         return total if finish is None else finish(total)
 
     def exchange(
-        self, split: Callable[[T, int], list[U]], join: Callable[[list[U]], U]
-    ) -> "InMemory[U]":
+        self, split: Callable[..., list[Any]], join: Callable[[list[Any]], Any]
+    ) -> "InMemory[Any]":
         return InMemory(join(split(self.value, 1)))
 
 
@@ -209,9 +209,7 @@ def by_row(
 ) -> Source[Floats]:
     """Compute a value for each row, a chunk at a time."""
     threads = not source.lazy
-    return source.map(
-        lambda rows: np.concatenate(list(each(function, rows.chunks(step), threads)))
-    )
+    return source.map(lambda rows: np.concatenate(list(each(function, rows.chunks(step), threads))))
 
 
 def mix(codes: Any) -> Any:

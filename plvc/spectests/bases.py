@@ -47,9 +47,7 @@ def _layouts(null: Side, alternative: Side, shrink: float) -> tuple[Layout, Layo
     for key, (_, term) in small.items():
         fixed = null.problem.is_fixed(term)
         narrow[key] = (
-            null.problem.fixed_margins(term)
-            if fixed
-            else _free(null.problem, term, rule * shrink)
+            null.problem.fixed_margins(term) if fixed else _free(null.problem, term, rule * shrink)
         )
     wide: dict[Key, Margins] = {}
     problem = alternative.problem
@@ -59,15 +57,10 @@ def _layouts(null: Side, alternative: Side, shrink: float) -> tuple[Layout, Layo
         elif key not in small:
             wide[key] = _free(problem, term, max(rule * shrink, 2))
         elif null.problem.is_fixed(small[key][1]):
-            wide[key] = _free(
-                problem, term, rule * shrink, _size(narrow[key]) + rule // 2
-            )
+            wide[key] = _free(problem, term, rule * shrink, _size(narrow[key]) + rule // 2)
         else:
             levels = math.prod(problem.levels[j] or 1 for j in term.indexes)
-            edf = (
-                max(alternative.edf.get(k, 0.0), null.edf.get(small[key][0], 0.0))
-                / levels
-            )
+            edf = max(alternative.edf.get(k, 0.0), null.edf.get(small[key][0], 0.0)) / levels
             least = math.ceil((2 * edf * shrink) ** (1 / len(problem.continuous(term))))
             wide[key] = _free(problem, term, 2 * rule * shrink, least)
         if key in small and not null.problem.is_fixed(small[key][1]):

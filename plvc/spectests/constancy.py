@@ -16,9 +16,7 @@ def _parts(fit: Fit, terms: Any) -> list[int]:
     coefficients = fit.encoding.coefficients
     if terms is None:
         parts = fit.surface.layout.parts
-        slopes = [
-            k for k in fit.encoding.curves.values() if parts[k].column is not None
-        ]
+        slopes = [k for k in fit.encoding.curves.values() if parts[k].column is not None]
         if not slopes:
             raise PLVCError(
                 "This model has no varying slope to test. Name a term: "
@@ -28,34 +26,22 @@ def _parts(fit: Fit, terms: Any) -> list[int]:
     known: dict[str, list[int]] = {}
     for k, coefficient in enumerate(coefficients):
         known.setdefault(coefficient.term, []).append(k)
-    known.update(
-        (c.names[0], [k]) for k, c in enumerate(coefficients) if len(c.names) == 1
-    )
+    known.update((c.names[0], [k]) for k, c in enumerate(coefficients) if len(c.names) == 1)
     if isinstance(terms, str):
-        terms = (
-            [terms] if terms in known else [name.strip() for name in terms.split("+")]
-        )
+        terms = [terms] if terms in known else [name.strip() for name in terms.split("+")]
     names = list(terms) if isinstance(terms, Iterable) else [terms]
     for name in names or [terms]:
         if not isinstance(name, str) or name not in known:
-            raise PLVCError(
-                f"{name!r} is not a term of the model. {suggest(name, known)}"
-            )
+            raise PLVCError(f"{name!r} is not a term of the model. {suggest(name, known)}")
     return sorted({k for name in names for k in known[name]})
 
 
 def _held(problem: Problem, parts: list[int]) -> Problem:
     template = tuple(
-        Part(part.column) if k in parts else part
-        for k, part in enumerate(problem.template.parts)
+        Part(part.column) if k in parts else part for k, part in enumerate(problem.template.parts)
     )
-    terms = (
-        replace(t, parts=tuple(k for k in t.parts if k not in parts))
-        for t in problem.terms
-    )
-    return replace(
-        problem, template=Layout(template), terms=tuple(t for t in terms if t.parts)
-    )
+    terms = (replace(t, parts=tuple(k for k in t.parts if k not in parts)) for t in problem.terms)
+    return replace(problem, template=Layout(template), terms=tuple(t for t in terms if t.parts))
 
 
 def _freed(problem: Problem, parts: list[int]) -> Problem:
@@ -65,9 +51,7 @@ def _freed(problem: Problem, parts: list[int]) -> Problem:
         for k, part in enumerate(problem.template.parts)
     )
     first = replace(problem.terms[0], parts=(*problem.terms[0].parts, *parts))
-    return replace(
-        problem, template=Layout(template), terms=(first, *problem.terms[1:])
-    )
+    return replace(problem, template=Layout(template), terms=(first, *problem.terms[1:]))
 
 
 def constancy_sides(fit: Fit, live: Live, terms: Any) -> tuple[Side, Side]:
@@ -87,19 +71,12 @@ def constancy_sides(fit: Fit, live: Live, terms: Any) -> tuple[Side, Side]:
             "The kernel estimator cannot give each of so many dummies its own curve. "
             "Test this term on a series fit, from fit()."
         )
-    indexes = [
-        k
-        for part in parts
-        for k in coefficients[part].indexes or problem.terms[0].indexes
-    ]
+    indexes = [k for part in parts for k in coefficients[part].indexes or problem.terms[0].indexes]
     where = listing(dict.fromkeys(problem.index_names[k] for k in indexes))
     names = [name for k in parts for name in coefficients[k].names]
     own = side_of(fit, problem)
     if len(names) == 1:
-        texts = [
-            f"the coefficient of {names[0]} {verb}"
-            for verb in ("does not depend", "depends")
-        ]
+        texts = [f"the coefficient of {names[0]} {verb}" for verb in ("does not depend", "depends")]
     else:
         texts = [
             f"the coefficients of {listing(names)} do not depend",

@@ -29,9 +29,7 @@ class Plan:
     progress: bool
 
 
-def plan(
-    dependence: Dependence, n_boot: Any, multiplier: Any, seed: Any, progress: bool
-) -> Plan:
+def plan(dependence: Dependence, n_boot: Any, multiplier: Any, seed: Any, progress: bool) -> Plan:
     """Check a test's options."""
     n_boot = check_integer("n_boot", n_boot, 1, MAX_DRAWS)
     law = check_option("multiplier", multiplier, LAWS)
@@ -79,11 +77,7 @@ def test(null: Side, alternative: Side, plan: Plan) -> SpecTest:
             comparison = compare(source, *series_layouts(null, alternative))
         draws, step = np.empty(plan.n_boot), BATCH * (4 if source.lazy else 1)
         bar = tqdm(
-            total=plan.n_boot,
-            desc="Bootstrap",
-            delay=2,
-            leave=False,
-            disable=not plan.progress,
+            total=plan.n_boot, desc="Bootstrap", delay=2, leave=False, disable=not plan.progress
         )
         with bar:
             for top in range(0, plan.n_boot, step):
@@ -95,10 +89,5 @@ def test(null: Side, alternative: Side, plan: Plan) -> SpecTest:
     draws.flags.writeable = False
     method = _method(plan.multipliers, comparison)
     return SpecTest(
-        comparison.statistic,
-        draws,
-        null.text,
-        alternative.text,
-        null.problem.nobs,
-        method,
+        comparison.statistic, draws, null.text, alternative.text, null.problem.nobs, method
     )

@@ -32,8 +32,7 @@ def side_of(fit: Fit, problem: Problem) -> Side:
     """Return a fitted model as a side, on the rows of `problem`."""
     kernel = fit.choice if isinstance(fit.choice, KernelChoice) else None
     same = problem.template.parts == tuple(
-        Part(part.column, (), True) if part.varying else part
-        for part in fit.surface.layout.parts
+        Part(part.column, (), True) if part.varying else part for part in fit.surface.layout.parts
     )
     edf = {k: fit.surface.edf[k] for k in fit.chosen} if same else {}
     spent = fit.efficiency.edf if fit.efficiency else 0.0
@@ -53,13 +52,9 @@ def _narrowed(live: Live, within: Any) -> Problem:
     fewer = build_sample(sample.request, sample.encoding.scope.opened(), within)
 
     def reweigh(rows: Rows, old: Rows, before: Mask, after: Mask) -> Rows:
-        return replace(
-            rows, weights=None if old.weights is None else old.weights[after[before]]
-        )
+        return replace(rows, weights=None if old.weights is None else old.weights[after[before]])
 
-    source = fewer.problem.source.map(
-        reweigh, live.problem.source, sample.keep, fewer.keep
-    )
+    source = fewer.problem.source.map(reweigh, live.problem.source, sample.keep, fewer.keep)
     return fewer.problem.with_source(source)
 
 
@@ -69,9 +64,7 @@ def _beside(own: Side, other: Side, names: tuple[str, str]) -> tuple[Side, Side]
     def matches(a: Rows, b: Rows) -> tuple[Mask, ...]:
         def table(left: Any, right: Any) -> Mask:
             same = [
-                np.array_equal(p[:9], q[:9]) and np.array_equal(p, q)
-                for q in right
-                for p in left
+                np.array_equal(p[:9], q[:9]) and np.array_equal(p, q) for q in right for p in left
             ]
             return np.array(same, dtype=bool).reshape(len(right), len(left))
 
@@ -89,9 +82,7 @@ def _beside(own: Side, other: Side, names: tuple[str, str]) -> tuple[Side, Side]
         [int(row.argmax()) if row.any() else len(row) + k for k, row in enumerate(same)]
         for same in (x_same, z_same)
     )
-    source = first.source.map(
-        lambda a, b: replace(a, x=a.x + b.x, z=a.z + b.z), second.source
-    )
+    source = first.source.map(lambda a, b: replace(a, x=a.x + b.x, z=a.z + b.z), second.source)
     parts = tuple(
         Part(
             None if part.column is None else x[part.column],
@@ -100,9 +91,7 @@ def _beside(own: Side, other: Side, names: tuple[str, str]) -> tuple[Side, Side]
         )
         for part in second.template.parts
     )
-    terms = tuple(
-        replace(t, indexes=tuple(z[k] for k in t.indexes)) for t in second.terms
-    )
+    terms = tuple(replace(t, indexes=tuple(z[k] for k in t.indexes)) for t in second.terms)
     joint = replace(
         first,
         source=source,
@@ -113,9 +102,7 @@ def _beside(own: Side, other: Side, names: tuple[str, str]) -> tuple[Side, Side]
     return replace(own, problem=joint), replace(other, problem=moved)
 
 
-def with_formula(
-    fit: Fit, live: Live, text: str, names: Mapping[str, Any]
-) -> tuple[Side, Side]:
+def with_formula(fit: Fit, live: Live, text: str, names: Mapping[str, Any]) -> tuple[Side, Side]:
     """Return this fit and a formula's model, on the rows that both can use."""
     sample = live.sample
     request = replace(sample.request, formula=parse(text, names))
@@ -145,12 +132,7 @@ def _from_plvc(fit: Fit, live: Live, efficient: bool) -> _Fitted:
     labels, places = only(sample.labels()), np.flatnonzero(only(sample.keep))
     index = sample.request.table.frame.index
     return _Fitted(
-        side_of(fit, live.problem),
-        fit.encoding.response_name,
-        labels,
-        index,
-        places,
-        weights,
+        side_of(fit, live.problem), fit.encoding.response_name, labels, index, places, weights
     )
 
 
@@ -176,19 +158,10 @@ def _from_statsmodels(results: Any) -> _Fitted:
     index = getattr(getattr(model.data, "frame", None), "index", None)
     gaps = getattr(model.data, "missing_row_idx", [])
     count = len(rows) + len(gaps)
-    places = (
-        np.delete(np.arange(count), gaps)
-        if index is None or len(index) == count
-        else None
-    )
+    places = np.delete(np.arange(count), gaps) if index is None or len(index) == count else None
     weights = np.broadcast_to(np.asarray(model.weights, dtype=float), len(rows))
     return _Fitted(
-        Side(problem, text),
-        str(model.endog_names),
-        model.data.row_labels,
-        index,
-        places,
-        weights,
+        Side(problem, text), str(model.endog_names), model.data.row_labels, index, places, weights
     )
 
 
@@ -200,13 +173,9 @@ def _match(sample: Sample, other: _Fitted) -> Ints:
         return np.arange(count)
     if other.labels is not None and labels.is_unique and other.labels.is_unique:
         return np.asarray(other.labels.get_indexer(labels))
-    same_frame = (
-        other.labels is None if other.index is None else index.equals(other.index)
-    )
+    same_frame = other.labels is None if other.index is None else index.equals(other.index)
     if same_frame and other.places is not None:
-        return np.asarray(
-            pd.Index(other.places).get_indexer(np.flatnonzero(only(sample.keep)))
-        )
+        return np.asarray(pd.Index(other.places).get_indexer(np.flatnonzero(only(sample.keep))))
     raise PLVCError(
         f"The other fit has {count} rows and this one {len(labels)}, and their labels "
         "do not tell which are the same. Fit both on one frame, or pass a formula."

@@ -41,9 +41,7 @@ def _projection(side: Side, layout: Layout) -> _Linear:
         products = np.zeros((layout.size, values.shape[1]))
         for block in blocks(layout, rows):
             products[block.columns] += block.design.T @ values[block.which]
-        return values - multiply(
-            layout, rows, solution.root @ (solution.root.T @ products)
-        )
+        return values - multiply(layout, rows, solution.root @ (solution.root.T @ products))
 
     return _Linear(annihilate, leverages(solution, rows))
 
@@ -74,13 +72,9 @@ def compare_smoothers(null: Side, alternative: Side) -> Comparison:
     """Compare two sides by applying both fits to each batch of draws."""
     sides, rows = (null, alternative), only(null.problem.source)
     series = [side.problem.terms and not is_kernel(side) for side in sides]
-    layouts = (
-        series_layouts(*sides) if any(series) else [s.problem.template for s in sides]
-    )
+    layouts = series_layouts(*sides) if any(series) else [s.problem.template for s in sides]
     small, large = (
-        _smoothing(side, bool(null.problem.terms))
-        if is_kernel(side)
-        else _projection(side, layout)
+        _smoothing(side, bool(null.problem.terms)) if is_kernel(side) else _projection(side, layout)
         for side, layout in zip(sides, layouts, strict=True)
     )
     sizes = float(small.leverage.sum()), float(large.leverage.sum())

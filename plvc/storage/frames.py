@@ -49,15 +49,11 @@ def to_values(state: dict[str, Any]) -> pd.Series:
     kind = state["kind"]
     if kind == "category":
         categories = pd.Index(to_values(state["categories"]))
-        return pd.Series(
-            pd.Categorical.from_codes(state["codes"], categories, state["ordered"])
-        )
+        return pd.Series(pd.Categorical.from_codes(state["codes"], categories, state["ordered"]))
     if kind == "period":
         return pd.Series(state["start"]).dt.to_period(state["freq"])
     if kind == "zoned":
-        return (
-            pd.Series(state["utc"]).dt.tz_localize("UTC").dt.tz_convert(state["zone"])
-        )
+        return pd.Series(state["utc"]).dt.tz_localize("UTC").dt.tz_convert(state["zone"])
     if kind == "masked":
         return pd.Series(pd.array(state["values"])).mask(state["missing"])
     if kind == "objects":
@@ -70,11 +66,7 @@ def from_index(index: Any) -> dict[str, Any]:
     if isinstance(index, pd.RangeIndex):
         return {"range": (index.start, index.stop, index.step), "names": [index.name]}
     levels = [from_values(index.get_level_values(k)) for k in range(index.nlevels)]
-    return {
-        "levels": levels,
-        "names": list(index.names),
-        "freq": getattr(index, "freqstr", None),
-    }
+    return {"levels": levels, "names": list(index.names), "freq": getattr(index, "freqstr", None)}
 
 
 def to_index(state: dict[str, Any]) -> Any:
@@ -93,19 +85,11 @@ def to_index(state: dict[str, Any]) -> Any:
 def from_frame(frame: pd.DataFrame) -> dict[str, Any]:
     """Describe a DataFrame."""
     columns = [from_values(column) for _, column in frame.items()]
-    return {
-        "index": from_index(frame.index),
-        "names": list(frame.columns),
-        "columns": columns,
-    }
+    return {"index": from_index(frame.index), "names": list(frame.columns), "columns": columns}
 
 
 def to_frame(state: dict[str, Any]) -> pd.DataFrame:
     """Invert `from_frame`."""
     index = to_index(state["index"])
-    frame = pd.DataFrame(
-        dict(enumerate(map(to_values, state["columns"]))), index=range(len(index))
-    )
-    return frame.set_axis(index).set_axis(
-        pd.Index(state["names"], tupleize_cols=False), axis=1
-    )
+    frame = pd.DataFrame(dict(enumerate(map(to_values, state["columns"]))), index=range(len(index)))
+    return frame.set_axis(index).set_axis(pd.Index(state["names"], tupleize_cols=False), axis=1)

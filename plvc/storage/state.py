@@ -27,16 +27,7 @@ from plvc.formula import (
 )
 from plvc.inference import covariance, variance
 from plvc.kernel import bandwidth, local
-from plvc.series import (
-    basis,
-    estimate,
-    lstsq,
-    penalised,
-    problem,
-    sandwich,
-    selection,
-    source,
-)
+from plvc.series import basis, estimate, lstsq, penalised, problem, sandwich, selection, source
 from plvc.storage import frames
 
 FORMAT = 1
@@ -94,9 +85,7 @@ _PLAIN = (type(None), bool, int, float, str, bytes)
 
 _READERS: dict[str, Callable[..., Any]] = {
     "dict": lambda items: dict(items),
-    "array": lambda dtype, shape, data: (
-        np.frombuffer(data, dtype).reshape(shape).copy()
-    ),
+    "array": lambda dtype, shape, data: np.frombuffer(data, dtype).reshape(shape).copy(),
     "frame": lambda state: frames.to_frame(state),
     "labels": lambda state: frames.to_index(state),
     "label": lambda state: frames.to_values(state).iloc[0],
@@ -108,22 +97,14 @@ _READERS: dict[str, Callable[..., Any]] = {
 def _describe(value: Any) -> tuple[str, dict[str, Any]]:
     """Return the tag and fields of anything but a plain value, list or tuple."""
     if isinstance(value, scope.Scope):
-        return "scope", {
-            "values": {k: scope.store(k, v) for k, v in value.values.items()}
-        }
+        return "scope", {"values": {k: scope.store(k, v) for k, v in value.values.items()}}
     if type(value) in _TAGS:
-        saved = (
-            f.name for f in dataclasses.fields(value) if f.metadata.get("saved", True)
-        )
+        saved = (f.name for f in dataclasses.fields(value) if f.metadata.get("saved", True))
         return _TAGS[type(value)], {name: getattr(value, name) for name in saved}
     if isinstance(value, dict):
         return "dict", {"items": list(value.items())}
     if isinstance(value, np.ndarray) and value.dtype.kind != "O":
-        return "array", {
-            "dtype": value.dtype.str,
-            "shape": value.shape,
-            "data": value.tobytes(),
-        }
+        return "array", {"dtype": value.dtype.str, "shape": value.shape, "data": value.tobytes()}
     if isinstance(value, pd.DataFrame):
         return "frame", {"state": frames.from_frame(value)}
     if isinstance(value, pd.Index):
@@ -131,11 +112,7 @@ def _describe(value: Any) -> tuple[str, dict[str, Any]]:
     if isinstance(value, pd.Timestamp | pd.Timedelta | pd.Period):
         return "label", {"state": frames.from_values(pd.Series([value]))}
     if isinstance(value, pd.Interval):
-        return "interval", {
-            "left": value.left,
-            "right": value.right,
-            "closed": value.closed,
-        }
+        return "interval", {"left": value.left, "right": value.right, "closed": value.closed}
     return "object", {"value": scope.store("label", value)}
 
 
@@ -151,10 +128,7 @@ def _to_plain(value: Any, memo: dict[int, tuple[Any, Any]]) -> Any:
             plain: Any = items if isinstance(value, list) else tuple(items)
         else:
             tag, fields = _describe(value)
-            plain = {
-                "@": tag,
-                **{name: _to_plain(one, memo) for name, one in fields.items()},
-            }
+            plain = {"@": tag, **{name: _to_plain(one, memo) for name, one in fields.items()}}
         memo[id(value)] = value, plain
     return memo[id(value)][1]
 
@@ -164,14 +138,8 @@ def _from_plain(plain: Any, memo: dict[int, Any]) -> Any:
         return plain
     if id(plain) not in memo:
         if isinstance(plain, dict):
-            fields = {
-                name: _from_plain(one, memo)
-                for name, one in plain.items()
-                if name != "@"
-            }
-            memo[id(plain)] = (RECORDS.get(plain["@"]) or _READERS[plain["@"]])(
-                **fields
-            )
+            fields = {name: _from_plain(one, memo) for name, one in plain.items() if name != "@"}
+            memo[id(plain)] = (RECORDS.get(plain["@"]) or _READERS[plain["@"]])(**fields)
         else:
             memo[id(plain)] = type(plain)(_from_plain(item, memo) for item in plain)
     return memo[id(plain)]
