@@ -27,7 +27,7 @@ from plvc.series.source import CHUNK, Rows, Source, add, each, scan
 KNOT_SHARES = np.array([0.005, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 0.995])
 LARGEST_RATIO = 10.0  # of a squared residual to its variance; caps heavy tails' pull
 BOUND = 1e3  # the variance stays within this factor of its mean
-PRIOR_MEAN, PRIOR_SD = 3.0, 2.5  # of the log penalty weights
+PRIOR_MEAN, PRIOR_SD = 4.0, 2.5  # of the log penalty weights
 MAX_STEPS = 15
 
 

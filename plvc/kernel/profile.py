@@ -107,7 +107,7 @@ def prepare_arrays(problem: Problem) -> Arrays:
     )
 
 
-def smoother_for(arrays: Arrays, window: Window, exact_rows: int = EXACT_ROWS) -> Smoother:
+def smoother_for(arrays: Arrays, window: Window, exact_rows: int) -> Smoother:
     """Smooth the rows themselves if they are few, and bins of them otherwise."""
     few = len(arrays.z) <= exact_rows
     nodes = exact_nodes(arrays.z) if few else binned_nodes(arrays.z, window)
@@ -169,8 +169,8 @@ class Profile:
 
 
 def fit_profile(
-    arrays: Arrays, window: Window, exact_rows: int = EXACT_ROWS, widen: bool = True
+    arrays: Arrays, window: Window, exact_rows: int | None = None, widen: bool = True
 ) -> Profile:
     """Solve the local problems at the rows, or at their bins."""
-    smoother = smoother_for(arrays, window, exact_rows)
+    smoother = smoother_for(arrays, window, exact_rows or EXACT_ROWS)
     return Profile(arrays, smoother, smoother.prepare(smoother.nodes.places, widen))
