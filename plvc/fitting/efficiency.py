@@ -74,8 +74,14 @@ def _variables(drivers: Sample) -> list[tuple[str, Levels]]:
     return x + z
 
 
+def _idle(fit: Fit) -> set[int | None]:
+    """Return the x columns that the fit dropped wherever they appear."""
+    columns = [part.column for part in fit.surface.layout.parts]
+    return set(columns) - {c for c, edf in zip(columns, fit.surface.edf, strict=True) if edf}
+
+
 def model_variance(
-    live: Live, variance: Any, names: Mapping[str, Any]
+    fit: Fit, live: Live, variance: Any, names: Mapping[str, Any]
 ) -> tuple[Source[Floats], Efficiency]:
     """Return each row's variance, from a first fit that has only the user's weights."""
     sample, nobs = live.sample, live.problem.nobs
@@ -87,7 +93,9 @@ def model_variance(
     # The user's weights may be wrong in size, so their power is estimated too.
     weighted = variance is None and sample.request.weights is not None
     variables += [("log(weights)", None)] * weighted
-    used = [k for k, variable in enumerate(variables) if variables.index(variable) == k]
+    idle = _idle(fit) if variance is None else set()
+    active = [None if k in idle else variable for k, variable in enumerate(variables)]
+    used = [k for k, variable in enumerate(active) if variable and active.index(variable) == k]
 
     def features(rows: Rows, squares: Floats) -> Rows:
         logs = [np.log(rows.weights)] if weighted and rows.weights is not None else []

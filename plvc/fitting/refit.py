@@ -60,6 +60,6 @@ def efficient(
         spec, sample = _read(live, kind, cov_kwds, True)
     if fit.efficiency or sample.problem.nobs != fit.nobs:
         fit, live = _again(fit, Live(sample), replace(spec, scale=None), use_t)
-    variances, efficiency = model_variance(live, variance, names)
+    variances, efficiency = model_variance(fit, live, variance, names)
     weighted, live = _again(fit, Live(sample, variances), spec, use_t)
     return with_gains(weighted, fit, efficiency), live

@@ -54,9 +54,8 @@ def variance(efficiency: Efficiency, most: int = 9) -> Any:
         ax.axhline(1, color="0.7", linewidth=0.8)
         ax.semilogy(effect.places, np.exp(effect.values), "o" if points else ".-")
         if points and len(effect.places) <= 20:
-            ax.set_xticks(
-                effect.places, levels and list(map(literal, levels)), rotation=90 * bool(levels)
-            )
+            labels = levels or [f"{place:g}" for place in effect.places]
+            ax.set_xticks(effect.places, list(map(literal, labels)), rotation=90 * bool(levels))
         ax.set(
             xlabel=literal(efficiency.names[effect.index]), ylabel="factor on the error variance"
         )

@@ -106,6 +106,20 @@ def _given_constants(light: Solution, factor: Floats, extra: Floats) -> Solution
     return replace(light, coef=coef, edf=edf, ssr=residual_sum(factor, coef), smoother=smoother)
 
 
+def _repeats(layout: Layout, parts: Sequence[int], factor: Floats) -> dict[int, dict[int, float]]:
+    """Express each regressor that earlier ones with the same basis span, by them."""
+    found = {}
+    for margins in {layout.parts[k].margins for k in parts}:
+        own = np.array([k for k in parts if layout.parts[k].margins == margins])
+        flat = np.column_stack([factor[:, layout.slices[k]].sum(axis=1) for k in own])
+        new = independent_columns(flat, np.zeros(len(own), dtype=bool))
+        lengths = np.linalg.norm(flat[:, new], axis=0)
+        for k, column in zip(own[~new], flat.T[~new], strict=True) if new.any() else ():
+            shares = np.linalg.lstsq(flat[:, new] / lengths, column, rcond=None)[0] / lengths
+            found[int(k)] = dict(zip(own[new].tolist(), shares, strict=True))
+    return found
+
+
 def check_penalised_size(layout: Layout, parts: Sequence[int]) -> None:
     """Refuse an automatic fit whose search would be too large."""
     if (size := sum(layout.parts[k].size for k in parts)) > MAX_PENALISED:
@@ -119,13 +133,19 @@ def fit_penalised(
     problem: Problem, layout: Layout, factor: Floats, parts: Sequence[int], dependence: Dependence
 ) -> tuple[Fitted, Fitted]:
     """Return the automatic fit and the undersmoothed fit that inference uses."""
-    curves = roughness(layout, parts, factor)
+    repeats = _repeats(layout, parts, factor)
+    curves = roughness(layout, [k for k in parts if k not in repeats], factor)
     rows = penalty_rows([curve.penalty for curve in curves], layout.size)
+    distinct = np.ones(layout.size, dtype=bool)
+    for k, shares in repeats.items():
+        # Penalising only the identified totals leaves these columns redundant.
+        rows[:, layout.slices[k]] = sum(a * rows[:, layout.slices[j]] for j, a in shares.items())
+        distinct[layout.slices[k]] = False
     centring = centring_rows(problem, layout, factor)
     design = np.vstack([factor[:, :-1], centring])
 
     # The penalty must not identify a constant term that the curves span.
-    allowed = independent_columns(design, layout.varying) | layout.varying
+    allowed = (independent_columns(design, layout.varying) | layout.varying) & distinct
     kept = independent_columns(np.vstack([design, rows]) * allowed, layout.varying)
 
     def extra(weights: Floats) -> Floats:
@@ -160,11 +180,10 @@ def fit_penalised(
     shrinkage = (relaxed / np.sqrt(weights / effect))[:, None] * rows @ light.root
 
     # Curves count as identified if the data would pin down their polynomial part.
-    top = np.concatenate([curve.orders == max(curve.orders.max(), 2) for curve in curves])
-    structure = np.vstack([design, rows[top]])
+    structure = np.vstack([design, rows[np.concatenate([curve.telling for curve in curves])]])
     basic = independent_columns(structure * allowed, layout.varying)
     fitted = identified(tuned, structure, basic)
-    if not allowed.all():
+    if not allowed[~layout.varying].all():
         # A term that only the unpenalised curves span is dropped, not hidden.
         fitted = replace(fitted, null=fitted.curve_null)
     return fitted, replace(fitted, solution=light, bias=shrinkage.T @ shrinkage)

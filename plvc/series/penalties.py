@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import block_diag
 
-from plvc._typing import Floats, Ints
+from plvc._typing import Floats, Ints, Mask
 from plvc.series.basis import Layout, Levels, Part, Spline, kronecker
 from plvc.series.problem import Margins, Problem, Term, per_margin, spline_through
 from plvc.series.reml import Penalty
@@ -24,11 +24,15 @@ ANCHORS = 7  # quantiles between which knots are spaced evenly
 
 @dataclass(frozen=True)
 class Roughness:
-    """A curve's penalty, with each row's order and the size of its margin."""
+    """A curve's penalty, with each row's order and the size of its margin.
+
+    The `telling` rows leave free the polynomials that the data must identify.
+    """
 
     penalty: Penalty
     orders: Ints
     sizes: Ints
+    telling: Mask
 
     def weights_for(self, df: float) -> Floats:
         """Return the weights at which each order alone would leave about `df`."""
@@ -86,9 +90,15 @@ def differences(spline: Spline, order: int) -> Floats:
     return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
 
 
+def _resolved_order(spline: Spline) -> int:
+    """Count the powers of z that stay distinct among the knots, despite far outliers."""
+    bulk = np.ptp(spline.cuts) / (spline.high - spline.low) if len(spline.cuts) > 1 else 1.0
+    return 1 + int(bulk > 1e-7) + int(bulk**2 > 1e-7)
+
+
 @lru_cache(maxsize=32)
 def _template(splines: tuple[Spline, ...]) -> Roughness:
-    pieces, orders, sizes = [], [], []
+    pieces, orders, sizes, telling = [], [], [], []
     for axis, spline in enumerate(splines):
         highest = min(3 if len(splines) == 1 else 2, spline.width, spline.size - 1)
         for order in range(1, highest + 1):
@@ -97,6 +107,7 @@ def _template(splines: tuple[Spline, ...]) -> Roughness:
             pieces.append(kronecker(factors))
             orders.append(order)
             sizes.append(spline.size)
+            telling.append(order == min(max(highest, 2), _resolved_order(spline)))
     heights = [len(piece) for piece in pieces]
     shape = np.repeat(np.eye(len(pieces)), heights, axis=0)
     precision = np.eye(len(pieces)) / LEVEL_SD**2
@@ -111,7 +122,7 @@ def _template(splines: tuple[Spline, ...]) -> Roughness:
         centre = np.append(centre, np.zeros(LOCAL_NODES))
     rows = np.vstack(pieces)
     penalty = Penalty(np.arange(rows.shape[1]), rows, shape, precision, centre)
-    return Roughness(penalty, np.repeat(orders, heights), np.repeat(sizes, heights))
+    return Roughness(penalty, *(np.repeat(one, heights) for one in (orders, sizes, telling)))
 
 
 def _curve_columns(part: Part, place: slice) -> Ints:

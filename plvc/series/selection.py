@@ -17,6 +17,7 @@ from plvc.series.sandwich import Dependence, design_effect
 
 CRITERIA = ("cv", "gcv", "cp", "aicc", "bic")
 LADDER = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 16, 19, 23, 27, 35, 43, 51, 67)
+SHORTEST_LADDER = 27  # the largest df on offer, however few the rows
 WEAK = 4.0  # times the cubic fit's variance per df, past which a candidate is barred
 MAX_SWEEPS = 5
 
@@ -74,7 +75,9 @@ def _knobs(problem: Problem, term: Term) -> list[Knob]:
         return [Knob(term, term.parts, tuple((count + p, p) for p in options.degree))]
     largest = problem.largest_df(term)
     if options.df is None:
-        top = per_margin(3 * rule_of_thumb(problem.nobs), len(problem.continuous(term)))
+        dimensions = len(problem.continuous(term))
+        top = per_margin(3 * rule_of_thumb(problem.nobs), dimensions)
+        top = max(top, SHORTEST_LADDER) if dimensions == 1 else top
         sizes = [df for df in LADDER if df <= min(top, largest)]
     elif not (sizes := [df for df in options.df if df <= largest]):
         raise PLVCError(
@@ -169,7 +172,9 @@ class _Search:
 
         if dropped(own.solution, False) != dropped(first.solution, False):
             return "changes which constant terms are identified"
-        if dropped(own.solution, True) > dropped(first.solution, True):
+        # A regressor that repeats another loses more columns as df grows.
+        growth = max(own.solution.layout.varying.sum() / first.solution.layout.varying.sum(), 1)
+        if dropped(own.solution, True) > growth * dropped(first.solution, True) + 1e-9:
             return "not identified"
         if own.exact_rows > first.exact_rows:
             return "fits a row exactly"
