@@ -231,7 +231,7 @@ class Curve:
         sample = [
             fit.encoding.indexes[k].to_labels(
                 np.append(sketches[k], axes[k][[0, -1]])
-                if k in sketches and kinds.count("c") == 1
+                if kinds == "c"
                 else fit.overview.points[:, k]
             )
             for k in indexes

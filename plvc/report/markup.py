@@ -50,11 +50,14 @@ class Grid:
         return [*([self.head] if self.head else []), *self.rows]
 
     def _widths(self) -> list[int]:
-        """Fill the page. Names wrap, down to 12 characters, before the table widens."""
+        """Fill the page. Text columns narrow to 12 characters before the table widens."""
         widths = [max(len(line[k]) for line in self.lines) for k in range(len(self.align))]
         left = [k for k, side in enumerate(self.align) if side == "l"]
         right = [k for k in range(len(widths)) if k not in left] or [len(widths) - 1]
         spare = WIDTH - sum(widths) - 2 * (len(widths) - 1)
+        if self.head and left[:1] == [0]:
+            cut = min(max(-spare, 0), max(widths[0] - 12, 0))
+            widths[0], spare = widths[0] - cut, spare + cut
         while spare < 0 and left and widths[widest := max(left, key=widths.__getitem__)] > 12:
             widths[widest], spare = widths[widest] - 1, spare + 1
         for _ in range(spare):
@@ -65,6 +68,9 @@ class Grid:
         widths, printed = self._widths(), []
         for line in self.lines:
             cells = [_wrap(cell, width) for cell, width in zip(line, widths, strict=True)]
+            if self.head and len(cells[0]) > 1:  # a long name stays whole, on its own line
+                printed += _wrap(line[0], WIDTH)
+                cells[0] = [""]
             for k in range(max(map(len, cells))):
                 pieces = [
                     f"{cell[k] if k < len(cell) else '':{'<' if side == 'l' else '>'}{width}}"

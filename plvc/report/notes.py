@@ -3,9 +3,13 @@
 import math
 import re
 from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
 
 from plvc.exceptions import listing
 from plvc.fitting.checks import unidentified_curves
+from plvc.fitting.contrasts import Combination, curve_rows, point_values
 from plvc.fitting.record import Efficiency, Fit, KernelChoice, SeriesChoice
 from plvc.series.basis import Levels, Margin, Power
 from plvc.series.problem import Term
@@ -131,6 +135,21 @@ def _covariance(fit: Fit) -> str:
     return f"Standard errors assume {assumed}."
 
 
+def _unsteady(fit: Fit) -> list[str]:
+    """List the curves that often lie far from the fit on which their intervals rest."""
+    law, found = fit.inference.curves, []
+    for name, k in fit.encoding.curves.items():
+        if k in fit.chosen:
+            z = list(fit.overview.points[:200].T)
+            curve = Combination(np.zeros(len(fit.encoding.constants)), {k: 1.0})
+            rows = partial(curve_rows, combination=curve, z=z, count=len(z[0]), linear=frozenset())
+            contrasts = rows(law.layout)
+            gaps = np.abs(point_values(fit, curve, rows) - contrasts @ law.coef)
+            if np.mean(gaps > 2.5 * np.linalg.norm(contrasts @ law.loadings, axis=1)) > 0.2:
+                found.append(name)
+    return found
+
+
 def notes(fit: Fit) -> list[str]:
     """Return all notes on a fit."""
     found = [_covariance(fit)]
@@ -142,6 +161,11 @@ def notes(fit: Fit) -> list[str]:
         found.append(
             "A curve's average, min and max are over the sample. P(const) is the p-value "
             "of a Wald test that it is constant."
+        )
+    if unsteady := _unsteady(fit):
+        found.append(
+            f"Sensitive to smoothing, and often outside their own intervals: {listing(unsteady)}. "
+            "Trust the intervals. Centre regressors whose mean is far from zero, or fix df."
         )
     if fit.dropped:
         found.append(f"Dropped, as spanned by other terms: {listing(fit.dropped, 30)}.")

@@ -85,9 +85,14 @@ def _lines(ax: Any, drawing: Drawing, level: str) -> None:
     groups = [("estimate", frame)]
     if others:
         keys = frame.index.droplevel(along)
-        groups = [
-            (f"{', '.join(keys.names)} = {key}", frame[keys.isin([key])]) for key in keys.unique()
-        ]
+        z, seen = frame.index.get_level_values(along), pd.MultiIndex.from_arrays(drawing.sample)
+        groups = []
+        for key in keys.unique():
+            # Each level is drawn only where it has rows.
+            own = seen[seen.droplevel(along).isin([key])].get_level_values(along)
+            own = own if own.nunique() > 1 else z
+            shown = keys.isin([key]) & (z >= own.min()) & (z <= own.max())
+            groups.append((f"{', '.join(keys.names)} = {key}", frame[shown]))
     for k, (label, rows) in enumerate(groups):
         z = _axis_values(rows.index.get_level_values(along))
         _bands(ax, z, rows, f"C{k % 10}", literal(label), "" if k else level)
@@ -136,6 +141,7 @@ def _draw(ax: Any, drawing: Drawing, legend: bool) -> None:
     if drawing.note:
         ax.set_title(literal(drawing.note), fontsize="medium")
     if isinstance(locator := ax.xaxis.get_major_locator(), dates.AutoDateLocator):
+        locator.minticks, locator.maxticks = 3, dict.fromkeys(locator.maxticks, 7)
         concise: Any = dates.ConciseDateFormatter
         ax.xaxis.set_major_formatter(concise(locator, tz=locator.tz))
 

@@ -21,6 +21,7 @@ from plvc.series.lstsq import (
 from plvc.series.penalties import Roughness, roughness
 from plvc.series.problem import Problem, centring_rows, rule_of_thumb
 from plvc.series.reml import choose_weights, penalty_rows
+from plvc.series.residuals import run_starts
 from plvc.series.sandwich import Dependence, design_effect
 
 RELAXATION = 30.0  # the inference fit's weights are this many times smaller
@@ -79,7 +80,7 @@ def _confounding(curves: Solution, factor: Floats, constants: Mask, nobs: float)
     """
     if not constants.any() or curves.gram is None:
         return 1.0
-    regressors = factor[:, :-1][:, constants]
+    layout, regressors = curves.layout, factor[:, :-1][:, constants]
     shares, axes = np.linalg.eigh(curves.gram)
     shares, axes = np.minimum(shares[shares > 1e-9], 1), axes[:, shares > 1e-9]
     along = (factor[:, :-1] @ curves.root @ axes).T @ regressors
@@ -89,7 +90,10 @@ def _confounding(curves: Solution, factor: Floats, constants: Mask, nobs: float)
     room = np.maximum(1 - 2 * passed.sum(axis=1, keepdims=True) / nobs, 1e-9)
     total = np.sum(regressors**2, axis=0)
     scores = np.maximum(total - explained, 1e-12 * total) / room**2
-    return float(ladder[scores.argmin(axis=0).max()])
+    # A large set of dummies has one vote, or one of them would ask by chance.
+    owners = np.repeat(range(len(layout.parts)), [part.size for part in layout.parts])
+    pooled = np.add.reduceat(scores / total, run_starts(owners[constants]), axis=1)
+    return float(ladder[pooled.argmin(axis=0).max()])
 
 
 def _given_constants(light: Solution, factor: Floats, extra: Floats) -> Solution:
@@ -160,10 +164,11 @@ def fit_penalised(
     ceiling = np.concatenate([curve.weights_for(least_df) for curve in curves])
     weights, effect = ceiling, 1.0
     for _ in range(2 if dependence else 1):
-        if dependence:
-            pilot = solve(layout, factor, kept, extra(1 / (1 / weights + 1 / ceiling)))
-            directions = np.sqrt(weights)[:, None] * rows
-            effect = design_effect(problem.source, pilot, dependence, directions)
+        pilot = solve(layout, factor, kept, extra(1 / (1 / weights + 1 / ceiling)))
+        directions = np.sqrt(weights)[:, None] * rows
+        effect, variance = design_effect(problem.source, pilot, dependence, directions)
+        # REML would take for roughness the extra noise of the most influential rows.
+        effect *= max(variance * problem.nobs / (pilot.ssr or 1.0), 1.0)
         weights = tune(factor, kept, effect)
 
     relaxed = 1 / (RELAXATION / weights + 1 / ceiling)

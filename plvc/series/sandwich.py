@@ -110,8 +110,11 @@ def hac_meat(
 
 def design_effect(
     source: Source[Rows], solution: Solution, dependence: Dependence, directions: Floats
-) -> float:
-    """Return how many dependent rows are worth one, for `directions` @ coef."""
+) -> tuple[float, float]:
+    """Return how many dependent rows are worth one, for `directions` @ coef.
+
+    Also return the mean squared residual, weighted by each row's influence on them.
+    """
     if dependence.lags is not None:
         meats = [hac_meat(source, solution, dependence.lags, 0)]
     else:
@@ -119,6 +122,7 @@ def design_effect(
     loadings = directions @ solution.root
     alone = np.sum(loadings @ row_meat(source, solution, 0)[0] * loadings)
     if not alone > 0:
-        return 1.0
+        return 1.0, 0.0
     excess = sum(np.sum(loadings @ meat * loadings) / alone - 1 for meat in meats)
-    return 1.0 + max(float(excess), 0.0)
+    spread = loadings if solution.gram is None else loadings @ solution.gram
+    return 1.0 + max(float(excess), 0.0), float(alone / np.sum(spread * loadings))

@@ -206,7 +206,7 @@ class _Search:
             ]
         )
         steps /= np.maximum(np.linalg.norm(steps @ solution.root, axis=1), 1e-300)[:, None]
-        return design_effect(self.problem.source, solution, self.dependence, steps)
+        return design_effect(self.problem.source, solution, self.dependence, steps)[0]
 
     def best(self, states: list[State]) -> State:
         values = self.values()
