@@ -9,7 +9,7 @@ from plvc import PLVC
 DEVIATIONS = {
     "z": lambda data: 0.1 + 0.5 * data["z"] ** 2,
     "w and z": lambda data: 0.08 * np.exp(0.45 * data["w"] + 0.7 * data["z"]),
-    "w + z, not additive in logs": lambda data: 0.1 + 0.06 * (data["w"] * data["z"]) ** 1.5,
+    "w z, not additive in logs": lambda data: 0.1 + 0.06 * (data["w"] * data["z"]) ** 1.5,
     "constant": lambda data: 0.5 + 0 * data["z"],
 }
 

@@ -125,3 +125,15 @@ def test_thin_windows_are_widened_openly(data):
 def test_refusals(data, formula, options, message):
     with pytest.raises(PLVCError, match=message):
         PLVC.from_formula(formula, data).fit_profile(**options)
+
+
+@pytest.mark.parametrize("far", [1e2, 1e4, 1e9])
+def test_a_far_outlier_leaves_the_rest_alone(data, far):
+    data.loc[0, "z"] = far
+    with pytest.warns(PLVCWarning, match="too few rows around 1 of"):
+        res = fit("kernel", data, FORMULA)
+    frames = [
+        one.curves["lnL"].summary_frame([1, 2, 3])
+        for one in (res, fit("kernel", data[1:], FORMULA))
+    ]
+    close(*frames, 0.03)

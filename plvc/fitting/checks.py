@@ -124,8 +124,9 @@ def review(fit: Fit, live: Live) -> None:
         )
     elif hidden := unidentified_curves(fit):
         warn(
-            f"The curves {listing(hidden)} are not separately identified everywhere, and "
-            "are NaN where they are not. The fit and the constant coefficients hold. "
+            f"The {'curves' if hidden[1:] else 'curve of'} {listing(hidden)} "
+            f"{'are' if hidden[1:] else 'is'} not separately identified everywhere; such "
+            "values are NaN. The fit and the constant coefficients hold. "
             "Remove a regressor that repeats another or the index, or lower df."
         )
     for message in _edges(fit, live):

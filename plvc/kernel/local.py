@@ -19,6 +19,7 @@ BINS = {1: 64, 2: 5}  # in one deviation, by the number of indexes; otherwise 2
 TILE = 2**17  # kernel weights held at once
 WIDENING = 1.5
 SINGULAR = 1e-10
+RIDGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -122,8 +123,12 @@ class Smoother:
     @cached_property
     def active(self) -> Mask:
         """Mark the local columns to keep: with x = (1, z), z duplicates the slope."""
-        standard = list(((self.z - self.z.mean(axis=0)) / self.z.std(axis=0)).T[:, :, None])
-        design = np.hstack([times_power(self.x, standard, p) for p in self.window.powers])
+        low, high = np.quantile(self.z, [0.02, 0.98], axis=0)
+        # A far outlier would make the powers of z look alike.
+        near = ((np.abs(self.z - low) <= 100 * (high - low)) | (low == high)).all(axis=1)
+        z = self.z[near]
+        standard = list(((z - z.mean(axis=0)) / z.std(axis=0)).T[:, :, None])
+        design = np.hstack([times_power(self.x[near], standard, p) for p in self.window.powers])
         return independent_columns(triangle(design), np.zeros(design.shape[1], dtype=bool))
 
     def _tiles(self, points: Floats, stretch: Floats) -> Iterator[tuple[Ints, slice, list[Floats]]]:
@@ -183,10 +188,15 @@ class Smoother:
         width, active = self.x.shape[1], np.flatnonzero(self.active)
         solver = np.zeros((len(points), width, len(self.active)))
         stretch, todo = np.ones(len(points)), np.arange(len(points))
+        spans = np.ptp(self.nodes.places, axis=0) if widen else np.inf
         for _ in range(100):
             grams, held = self._grams(points[todo], stretch[todo])
             scale = np.sqrt(np.maximum(np.einsum("pii->pi", grams), 1e-300))
             grams /= scale[:, :, None] * scale[:, None, :]
+            # Seen from a far outlier, all rows share one z, and slopes need a ridge.
+            whole = (stretch[todo, None] * self.window.bandwidth > 4 * spans).all(axis=1)
+            whole &= stretch[todo] > 1
+            grams[whole] += RIDGE * np.diag(active >= width)
             good = (held > len(active) + 0.5) & (np.linalg.eigvalsh(grams)[:, 0] > SINGULAR)
             inverse = np.linalg.inv(grams[good])[:, :width]
             inverse /= scale[good, :width, None] * scale[good, None, :]

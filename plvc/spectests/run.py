@@ -60,8 +60,8 @@ def _method(multipliers: Multipliers, comparison: Comparison) -> str:
     else:
         unit = f"one for each {'cluster' if multipliers.clustered else 'row'}"
     return (
-        f"{multipliers.law.title()} multipliers, {unit}. H0 has {comparison.null_df:.4g} "
-        f"parameters and H1 {comparison.alternative_df:.4g}."
+        f"{multipliers.law.title()} multipliers, {unit}. Parameters: {comparison.null_df:.4g} "
+        f"under H0, {comparison.alternative_df:.4g} under H1."
     )
 
 
