@@ -237,7 +237,7 @@ class PLVC(Model):  # type: ignore[misc]
         PLVCResults
         """
         spec, sample = read_covariance(self._held("fit_profile()"), cov_type, cov_kwds)
-        choice = choose_window(sample.problem, bandwidth, kernel, degree)
+        choice = choose_window(sample.problem, bandwidth, kernel, degree, spec)
         return self._results(*fit_kernel(Live(sample), choice, spec, None))
 
     def predict(self, *arguments: Any, **keywords: Any) -> NoReturn:

@@ -46,13 +46,14 @@ def test_automatic_intervals_cover():
     assert uniform > 0.9
 
 
-def test_gamma_is_unbiased_when_w_follows_the_curve():
+@pytest.mark.parametrize("kind", ["automatic", "selected"])
+def test_gamma_is_unbiased_when_w_follows_the_curve(kind):
     ratios = []
     for seed in range(60):
         data = sample(200, seed)
         extra = data.eval("2 * x * beta - 0.75 * w")
         data = data.assign(w=data["w"] + extra, y=data["y"] + 0.5 * extra)
-        res = fit("automatic", data, "y ~ w + vc(x, by=z)")
+        res = fit(kind, data, "y ~ w + vc(x, by=z{df})")
         ratios.append((res.params["w"] - 0.5) / res.bse["w"])
     assert abs(np.mean(ratios)) < 0.35
 
@@ -76,3 +77,13 @@ def test_p_values_are_uniform_under_the_null(kind):
     ]
     assert np.mean(np.less_equal(pvalues, 0.05)) <= 0.11
     assert np.mean(pvalues) == pytest.approx(0.5, abs=0.09)
+
+
+@pytest.mark.parametrize("kind", ["selected", "kernel"])
+def test_candidates_are_barred_only_when_w_follows_the_curve(kind):
+    data, formula = sample(500, 0), "y ~ w + vc(x, by=z{df})"
+    assert "leaves gamma confounded" not in set(fit(kind, data, formula).selection["barred"])
+    extra = data.eval("2 * x * beta - 0.75 * w")
+    res = fit(kind, data.assign(w=data["w"] + extra, y=data["y"] + 0.5 * extra), formula)
+    assert "leaves gamma confounded" in set(res.selection["barred"])
+    assert abs(res.params["w"] - 0.5) < 2.5 * res.bse["w"]

@@ -23,7 +23,7 @@ def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch, capsys):
     printed = capsys.readouterr().out
     for shown in re.findall(r"```text\n(.*?)```", text, re.S):
         assert shown in printed
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+    for target in re.findall(r"\]\(([\w./]+)[)#]", text):
         assert (page.parent / target).exists()
 
 

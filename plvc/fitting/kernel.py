@@ -16,6 +16,7 @@ from plvc.kernel.profile import prepare_arrays, shared_indexes
 from plvc.kernel.tables import constant_sampling, curve_sampling, nothing_hidden, tabulate
 from plvc.series.blocks import evaluate
 from plvc.series.problem import Problem
+from plvc.series.sandwich import bunch_size
 from plvc.series.source import only
 
 
@@ -36,7 +37,9 @@ def _given_bandwidth(bandwidth: Any, count: int) -> tuple[float, ...]:
     return tuple(widths)
 
 
-def choose_window(problem: Problem, bandwidth: Any, kernel: Any, degree: Any) -> KernelChoice:
+def choose_window(
+    problem: Problem, bandwidth: Any, kernel: Any, degree: Any, spec: CovSpec
+) -> KernelChoice:
     """Check the options, and cross-validate the bandwidth if that is asked for."""
     kernel, degree = (
         check_option("kernel", kernel, KERNELS),
@@ -44,16 +47,17 @@ def choose_window(problem: Problem, bandwidth: Any, kernel: Any, degree: Any) ->
     )
     count = len(shared_indexes(problem))
     if isinstance(bandwidth, str) and bandwidth == "cv":
-        best, attempts = cross_validate(prepare_arrays(problem), kernel, degree)
-        return KernelChoice(Window(kernel, best.bandwidth, degree), tuple(attempts))
+        bunch = bunch_size(problem.source, problem.nobs, spec.dependence)
+        best, attempts, wary = cross_validate(prepare_arrays(problem), kernel, degree, bunch)
+        return KernelChoice(Window(kernel, best.bandwidth, degree), tuple(attempts), wary=wary)
     return KernelChoice(Window(kernel, _given_bandwidth(bandwidth, count), degree), ())
 
 
-def infer(live: Live, spec: CovSpec, use_t: bool | None, debias: bool) -> Inference:
-    """Estimate the covariances; with `debias`, the curves' allow for smoothing bias."""
-    problem, profile = live.problem, live.profile
+def infer(live: Live, spec: CovSpec, use_t: bool | None, choice: KernelChoice) -> Inference:
+    """Estimate the covariances; after a search, the curves' allow for smoothing bias."""
+    problem, profile, debias = live.problem, live.profile, bool(choice.attempts)
     groups, indexes = only(problem.source).groups, shared_indexes(problem)
-    constants, meat = constant_sampling(profile, problem.template, groups, spec)
+    constants, meat = constant_sampling(profile, problem.template, groups, spec, choice.wary)
     if meat.exact_rows:
         checks.warn_exact_rows(live.sample, meat.exact_rows)
     curves = curve_sampling(profile, problem.template, indexes, groups, spec, debias)
@@ -85,5 +89,5 @@ def fit_kernel(
     surface = Surface(layout, coef, kept, tuple(map(float, edf)), ssr, null, null, arrays.hidden)
     binned = len(profile.smoother.nodes.places) < problem.nobs
     choice = replace(choice, thin=int(profile.thin.sum()), binned=binned)
-    inference = infer(live, spec, use_t, bool(choice.attempts))
+    inference = infer(live, spec, use_t, choice)
     return finished(live, surface, inference, choice, curves if choice.attempts else ()), live

@@ -68,6 +68,7 @@ class KernelChoice:
     attempts: tuple[Attempt, ...]
     thin: int = 0
     binned: bool = False
+    wary: bool = False  # whether some w is rough in z
 
 
 @dataclass(frozen=True)

@@ -39,8 +39,8 @@ def with_covariance(
             )
         return _again(fit, Live(sample), spec, use_t)
     live = replace(live, sample=sample)
-    if live.estimate is None:
-        inference = kernel.infer(live, spec, use_t, bool(fit.chosen))
+    if isinstance(fit.choice, KernelChoice):
+        inference = kernel.infer(live, spec, use_t, fit.choice)
     else:
         inference = series.infer(live, spec, use_t)
     # The gain in standard errors was measured under the old covariance.

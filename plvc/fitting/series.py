@@ -33,7 +33,8 @@ def infer(live: Live, spec: CovSpec, use_t: bool | None) -> Inference:
         own = fitted.solution
         return assemble(own.layout, own.coef, own.root, meat.matrix, fitted.curve_null), meat
 
-    constants, meat = law(found.for_constants, bool(found.penalised))
+    wary = found.selection is not None and found.selection.wary
+    constants, meat = law(found.for_constants, bool(found.penalised) or wary)
     curves = law(found.for_curves, True)[0] if found.selection else constants
     if found.selection and found.selection.criterion == "cv":
         if found.selection.exact_rows:

@@ -1,7 +1,7 @@
 """Choose the bandwidth by leave-one-out cross-validation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from plvc._typing import Floats, Mask
 from plvc.exceptions import PLVCError
 from plvc.kernel.local import DEVIATION, Window
 from plvc.kernel.profile import Arrays, Profile, fit_profile
+from plvc.series.confounding import Constants, Guard
+from plvc.series.lstsq import residual_sum, triangle
 
 SEARCH_EXACT_ROWS = 1000  # the search bins sooner than the final fit does
 STEP = 2**0.5  # between candidates, before refinement
@@ -22,6 +24,7 @@ class Attempt:
     bandwidth: tuple[float, ...]
     cv: float
     ssr: float
+    confounded: bool = False
 
 
 def spreads(z: Floats) -> Floats:
@@ -40,22 +43,34 @@ def _unpredictable(profile: Profile) -> Mask:
     return profile.thin | (profile.own_weight > ISOLATED)
 
 
-def _attempt(profile: Profile, scored: Mask) -> Attempt:
+def _regress(columns: Floats) -> tuple[Floats, Floats, float]:
+    """Regress the last column on the others: coefficients, their unit variances, SSR."""
+    lengths = np.maximum(np.linalg.norm(columns[:, :-1], axis=0), 1e-300)
+    upper = triangle(columns / np.append(lengths, 1.0))
+    root = np.linalg.pinv(upper[:-1, :-1]) / lengths[:, None]
+    coef = root @ upper[:-1, -1]
+    return coef, np.sum(root**2, axis=1), residual_sum(columns, coef)
+
+
+def _attempt(profile: Profile, scored: Mask) -> tuple[Attempt, Constants | None]:
     bandwidth = profile.smoother.window.bandwidth
     if (scored & (profile.thin | (profile.own_weight > 1 - 1e-8))).any():
-        return Attempt(bandwidth, math.inf, math.nan)
-    own = profile.partialled[scored]
-    left_out = own / (1 - profile.own_weight[scored, None])
-    sums = []
-    for columns in (left_out, own):
-        unit = columns[:, :-1] / np.maximum(np.linalg.norm(columns[:, :-1], axis=0), 1e-300)
-        shares = np.linalg.lstsq(unit, columns[:, -1], rcond=None)[0]
-        sums.append(float(np.sum((columns[:, -1] - unit @ shares) ** 2)))
-    return Attempt(bandwidth, sums[0] / len(own), sums[1])
+        return Attempt(bandwidth, math.inf, math.nan), None
+    own, weight = profile.partialled[scored], profile.own_weight[scored]
+    (gamma, inverse, ssr), single = _regress(own), profile.arrays.single
+    press = _regress(own / (1 - weight[:, None]))[2]
+    # A kernel smoother spends 2 tr S - tr S'S df, about 1.25 tr S.
+    df_resid = max(len(own) - len(gamma) - 1.25 * float(weight.sum()), 1.0)
+    constants = Constants(
+        gamma[single], np.maximum(inverse[single], 1e-300), ssr, df_resid, len(own)
+    )
+    return Attempt(bandwidth, press / len(own), ssr), constants
 
 
-def cross_validate(arrays: Arrays, kernel: str, degree: int) -> tuple[Attempt, list[Attempt]]:
-    """Return the best bandwidth and all attempts.
+def cross_validate(
+    arrays: Arrays, kernel: str, degree: int, bunch: float
+) -> tuple[Attempt, list[Attempt], bool]:
+    """Return the best bandwidth, all attempts, and whether some w is rough in z.
 
     Rows that are isolated at the reference bandwidth, such as far outliers, are
     not scored: they would force one wide window on all the others.
@@ -77,12 +92,18 @@ def cross_validate(arrays: Arrays, kernel: str, degree: int) -> tuple[Attempt, l
             "Too few rows to cross-validate a bandwidth. Give `bandwidth`, use "
             "degree=0, or supply more rows."
         )
-    tried: dict[tuple[float, ...], Attempt] = {}
+    tried: dict[tuple[float, ...], tuple[Attempt, Constants | None]] = {}
+    guard: Guard | None = None
 
-    def value(steps: tuple[float, ...]) -> float:
+    def judged(steps: tuple[float, ...]) -> Attempt:
         if steps not in tried:
             tried[steps] = _attempt(profile(steps), scored)
-        return tried[steps].cv
+        attempt, constants = tried[steps]
+        return replace(attempt, confounded=bool(guard and constants and guard.bars(constants)))
+
+    def value(steps: tuple[float, ...]) -> float:
+        attempt = judged(steps)
+        return math.inf if attempt.confounded else attempt.cv
 
     lowest = math.inf
     for level in range(widest, -13, -1):
@@ -91,6 +112,9 @@ def cross_validate(arrays: Arrays, kernel: str, degree: int) -> tuple[Attempt, l
         if level < start and (math.isinf(found) or (rising and found > lowest and level < 0)):
             break
         lowest = min(lowest, found)
+    if moderate := tried[(start,) * dimensions][1]:
+        others = (one for _, one in tried.values() if one and 2 * one.df_resid > moderate.df_resid)
+        guard = Guard(list(others), moderate, bunch)
     best = min(tried, key=value)
     for size in (1.0, 0.5, 0.25, 0.125)[dimensions == 1 : 4 if dimensions == 1 else 2]:
         for _ in range(1 if dimensions == 1 else 2 * widest):
@@ -103,4 +127,4 @@ def cross_validate(arrays: Arrays, kernel: str, degree: int) -> tuple[Attempt, l
             before, best = best, min([best, *moves], key=value)
             if best == before:
                 break
-    return tried[best], [tried[steps] for steps in sorted(tried)]
+    return judged(best), [judged(steps) for steps in sorted(tried)], bool(guard and guard.wary)

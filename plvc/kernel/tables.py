@@ -186,11 +186,11 @@ def _meat(
 
 
 def constant_sampling(
-    profile: Profile, template: Layout, groups: Sequence[Ints], spec: CovSpec
+    profile: Profile, template: Layout, groups: Sequence[Ints], spec: CovSpec, leave_out: bool
 ) -> tuple[Sampling, Meat]:
     """Return gamma with the sandwich on the partialled W."""
     basis, inverse = profile.factors
-    meat = _meat(profile, lambda rows: basis[rows], len(inverse), groups, spec, False)
+    meat = _meat(profile, lambda rows: basis[rows], len(inverse), groups, spec, leave_out)
     place = np.eye(template.size)[:, np.flatnonzero(profile.arrays.kept_constants)]
     null = nothing_hidden(template)
     return assemble(template, place @ profile.gamma, place @ inverse, meat.matrix, null), meat

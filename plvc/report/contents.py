@@ -9,6 +9,7 @@ from plvc.fitting.checks import knob_name
 from plvc.fitting.record import Fit, KernelChoice
 from plvc.inference.constancy import broad_features, constancy_pvalue
 from plvc.report.markup import Grid, number
+from plvc.series.confounding import CONFOUNDED
 from plvc.series.selection import Selection
 
 
@@ -80,7 +81,7 @@ def selection_table(fit: Fit) -> pd.DataFrame | None:
             a.cv,
             a.ssr,
             a.bandwidth == choice.window.bandwidth,
-            "windows too thin" * (a.cv == np.inf),
+            "windows too thin" if a.cv == np.inf else CONFOUNDED * a.confounded,
         )
         for a in choice.attempts
     ]

@@ -157,6 +157,12 @@ def notes(fit: Fit) -> list[str]:
     found += (
         _kernel(fit.choice) if isinstance(fit.choice, KernelChoice) else _series(fit, fit.choice)
     )
+    search = fit.choice if isinstance(fit.choice, KernelChoice) else fit.choice.selection
+    if search and search.wary:
+        found.append(
+            "A constant term is rough in the index, so the smoothest candidates were barred, "
+            "and the constant terms' errors use leave-out residuals."
+        )
     if fit.encoding.curves:
         found.append(
             "A curve's average, min and max are over the sample. P(const) is the p-value "

@@ -16,7 +16,7 @@ from plvc.series.residuals import (
     whitened_blocks,
     without_cluster,
 )
-from plvc.series.source import Rows, Source, gather_clusters, only, scan, serial_blas
+from plvc.series.source import Rows, Source, add, gather_clusters, only, scan, serial_blas
 
 
 @dataclass(frozen=True)
@@ -106,6 +106,17 @@ def hac_meat(
             before = np.vstack([before, scores])
             before = before[max(len(before) - len(lags), 0) :]
     return meat
+
+
+def bunch_size(source: Source[Rows], nobs: int, dependence: Dependence) -> float:
+    """Return the mean size of a cluster, or the rows that a HAC window spans."""
+
+    def clusters(way: int) -> int:
+        gathered = gather_clusters(source, (way,))
+        return int(gathered.reduce(lambda rows: len(run_starts(rows.groups[0])), add))
+
+    sizes = [nobs / clusters(way) for way in range(dependence.ways)]
+    return max(sizes, default=1.0 + len(dependence.lags or ()))
 
 
 def design_effect(

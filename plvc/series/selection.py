@@ -11,9 +11,10 @@ from plvc.exceptions import PLVCError
 from plvc.limits import MAX_COLUMNS
 from plvc.series.basis import Layout, basis_matrix
 from plvc.series.candidates import Score, score
+from plvc.series.confounding import CONFOUNDED, Constants, Guard
 from plvc.series.lstsq import Solution
 from plvc.series.problem import Margins, Problem, Term, per_margin, rule_of_thumb
-from plvc.series.sandwich import Dependence, design_effect
+from plvc.series.sandwich import Dependence, bunch_size, design_effect
 
 CRITERIA = ("cv", "gcv", "cp", "aicc", "bic")
 LADDER = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 16, 19, 23, 27, 35, 43, 51, 67)
@@ -58,6 +59,7 @@ class Selection:
     trials: tuple[Trial, ...]
     chosen: State
     exact_rows: int  # of leverage 1, counted by cross-validation only
+    wary: bool = False  # whether some w is rough in z
 
     def margins(self, problem: Problem) -> dict[int, Margins]:
         return _margins(problem, self.knobs, self.chosen)
@@ -121,6 +123,7 @@ class _Search:
     spreads: dict[State, Floats] = field(default_factory=dict)
     grams: dict[Margins, Floats] = field(default_factory=dict)
     effective: float = 0.0
+    guard: Guard | None = None
 
     @property
     def start(self) -> State:
@@ -141,6 +144,23 @@ class _Search:
         self.scores.update(zip(layouts, found, strict=True))
         self.spreads.update((s, self._spread(self.scores[s].solution)) for s in layouts)
         self.barred.update((state, self._objection(state)) for state in layouts)
+        sound = {s: self._constants(s) for s in layouts if not self.barred[s]}
+        if self.guard is None:
+            bunch = bunch_size(problem.source, problem.nobs, self.dependence)
+            self.guard = Guard(list(sound.values()), sound[self.start], bunch)
+        self.barred.update((s, CONFOUNDED) for s, one in sound.items() if self.guard.bars(one))
+
+    def _constants(self, state: State) -> Constants:
+        """Describe gamma, leaving out the large sets of dummies."""
+        solution = self.scores[state].solution
+        layout, kept = solution.layout, solution.kept
+        places = (
+            p for p, part in zip(layout.slices, layout.parts, strict=True) if not part.margins
+        )
+        own = [place.start for place in places if kept[place.start]]
+        inverse = np.sum(solution.root[own] ** 2, axis=1)
+        df_resid = self.problem.nobs - int(kept.sum())
+        return Constants(solution.coef[own], inverse, solution.ssr, df_resid, self.problem.nobs)
 
     def _spread(self, solution: Solution) -> Floats:
         """Return each curve's mean variance per df, at unit error variance."""
@@ -246,4 +266,5 @@ def select(
         for s, value in sorted(search.values().items())
         for one in [search.scores[s]]
     )
-    return Selection(criterion, tuple(knobs), trials, state, search.scores[state].exact_rows)
+    wary = search.guard is not None and search.guard.wary
+    return Selection(criterion, tuple(knobs), trials, state, search.scores[state].exact_rows, wary)
