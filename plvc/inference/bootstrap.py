@@ -72,8 +72,7 @@ def _own_terms(source: Source[Rows], small: Solution, large: Solution) -> Source
         if not len(rows):
             return Rows(rows.y, (rows.y, rows.y), (), None, rows.groups)
         fit, *bases = np.hsplit(multiply(small.layout, rows, columns), [1, 1 + small.root.shape[1]])
-        y = rows.y if rows.weights is None else rows.y * np.sqrt(rows.weights)
-        errors = (y - fit[:, 0]) * np.sqrt(inflation(np.sum(bases[0] ** 2, axis=1)))
+        errors = (rows.weighted_y - fit[:, 0]) * np.sqrt(inflation(np.sum(bases[0] ** 2, axis=1)))
         starts = run_starts(rows.groups[0])
         total = np.add.reduceat(errors**2, starts)
         sums = (np.add.reduceat(basis * errors[:, None], starts) for basis in bases)

@@ -161,12 +161,8 @@ def _scoring(layout: Layout, gram: Floats, nobs: int, working: Callable[[Floats]
     kept = np.ones(layout.size, dtype=bool)
     for part, place in zip(layout.parts[1:], layout.slices[1:], strict=True):
         kept[place.start] = isinstance(part.margins[0], Levels)
-    position = np.cumsum(kept) - 1
     penalties = _penalties(layout)
-    reduced = [
-        replace(p, columns=position[p.columns[kept[p.columns]]], rows=p.rows[:, kept[p.columns]])
-        for p in penalties
-    ]
+    reduced = [penalty.within(kept) for penalty in penalties]
     rows = penalty_rows(penalties, layout.size)
     shape = block_diag(*(penalty.shape for penalty in penalties))
     values, vectors = np.linalg.eigh(gram)

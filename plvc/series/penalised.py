@@ -51,12 +51,7 @@ def identified(solution: Solution, design: Floats, kept: Mask) -> Fitted:
 
 def _tune(factor: Floats, kept: Mask, nobs: float, curves: Sequence[Roughness]) -> Floats:
     """Return the weight of each penalty row."""
-    position = np.cumsum(kept) - 1
-    penalties = [
-        replace(p, columns=position[p.columns[alive]], rows=p.rows[:, alive])
-        for p in (curve.penalty for curve in curves)
-        for alive in [kept[p.columns]]
-    ]
+    penalties = [curve.penalty.within(kept) for curve in curves]
     # Starting rough keeps Newton's method from missing a narrow feature.
     start = np.concatenate([np.minimum(p.centre, 0.0) for p in penalties])
     rho = choose_weights(factor[:, np.append(kept, True)], nobs, penalties, start)

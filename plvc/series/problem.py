@@ -72,9 +72,6 @@ class Problem:
     def continuous(self, term: Term) -> list[int]:
         return [k for k in term.indexes if not self.levels[k]]
 
-    def term_of(self, part: int) -> Term:
-        return next(term for term in self.terms if part in term.parts)
-
     def largest_df(self, term: Term) -> int:
         """Return the df that the term's most varied index can support."""
         most = max(self.distributions[k].distinct for k in self.continuous(term))

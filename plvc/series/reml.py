@@ -1,12 +1,12 @@
 """Penalty weights by restricted maximum likelihood, from the R factor alone."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag, lapack
 
-from plvc._typing import Floats, Ints
+from plvc._typing import Floats, Ints, Mask
 
 MAX_STEPS = 100
 LONGEST_STEP = 4.0  # in log weight
@@ -24,6 +24,11 @@ class Penalty:
     shape: Floats
     precision: Floats
     centre: Floats
+
+    def within(self, kept: Mask) -> "Penalty":
+        """Return the penalty on a design that has only the `kept` columns."""
+        position, alive = np.cumsum(kept) - 1, kept[self.columns]
+        return replace(self, columns=position[self.columns[alive]], rows=self.rows[:, alive])
 
 
 def penalty_rows(penalties: Sequence[Penalty], size: int) -> Floats:

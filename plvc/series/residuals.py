@@ -69,8 +69,7 @@ def without_cluster(solution: Solution, rows: Rows) -> tuple[Floats, Floats]:
     """
     both = np.column_stack([solution.root, solution.coef])
     product = multiply(solution.layout, rows, both)
-    y = rows.y if rows.weights is None else rows.y * np.sqrt(rows.weights)
-    scores, resid = product[:, :-1], y - product[:, -1]
+    scores, resid = product[:, :-1], rows.weighted_y - product[:, -1]
     starts = run_starts(rows.groups[0])
     sizes = np.diff(starts, append=len(rows))
     for size in np.unique(sizes):

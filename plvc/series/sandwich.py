@@ -61,7 +61,7 @@ def cluster_meat(
     layout = solution.layout
 
     def total(rows: Rows) -> tuple[Floats, int]:
-        starts = run_starts(rows.groups[0]) if len(rows) else np.empty(0, dtype=int)
+        starts = run_starts(rows.groups[0])
         if jackknife and len(rows):
             scores, resid = without_cluster(solution, rows)
             sums = np.add.reduceat(scores * resid[:, None], starts)

@@ -9,7 +9,7 @@ import numpy as np
 from plvc._typing import Floats
 from plvc.exceptions import PLVCError
 from plvc.limits import MAX_COLUMNS
-from plvc.series.basis import Layout, basis_matrix
+from plvc.series.basis import Layout, basis_matrix, kronecker
 from plvc.series.candidates import Score, score
 from plvc.series.confounding import CONFOUNDED, Constants, Guard
 from plvc.series.lstsq import Solution
@@ -174,15 +174,15 @@ class _Search:
         return np.array(spreads)
 
     def _gram(self, margins: Margins) -> Floats:
-        gram: Floats = np.eye(1)
+        factors = []
         for margin in margins:
             own: Floats = np.eye(margin.size) / margin.size
             if sample := self.problem.distributions.get(margin.index):
                 z = sample.sketch()
                 values = basis_matrix([margin], [z] * (margin.index + 1), len(z)).toarray()
                 own = values.T @ values / len(z)
-            gram = np.kron(gram, own)
-        return gram
+            factors.append(own)
+        return kronecker(factors)
 
     def _objection(self, state: State) -> str:
         own, first = self.scores[state], self.scores[self.start]

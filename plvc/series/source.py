@@ -46,6 +46,11 @@ class Rows:
     def __len__(self) -> int:
         return len(self.y)
 
+    @property
+    def weighted_y(self) -> Floats:
+        """Return y times the roots of the weights."""
+        return self.y if self.weights is None else np.asarray(self.y * np.sqrt(self.weights))
+
     def take(self, which: slice | Ints) -> "Rows":
         offset = which.start if isinstance(which, slice) else 0
         return Rows(

@@ -83,7 +83,7 @@ def compare_smoothers(null: Side, alternative: Side) -> Comparison:
     def sums(values: Floats) -> list[Floats]:
         return [np.sum(fit.annihilate(values) ** 2, axis=0) for fit in (small, large)]
 
-    y = (rows.y if rows.weights is None else rows.y * np.sqrt(rows.weights))[:, None]
+    y = rows.weighted_y[:, None]
     (restricted,), (free,) = sums(y)
     check_residuals(free, float(np.sum(y**2)))
     resid = small.annihilate(y)
