@@ -8,16 +8,25 @@ import numpy as np
 import pandas as pd
 
 from plvc._typing import Floats
+from plvc.design.basis import Layout
 from plvc.exceptions import PLVCError, check_alpha, check_integer, checked, listing, suggest
 from plvc.fitting import grids
-from plvc.fitting.contrasts import Combination, average_row, curve_rows, law_of, point_values, reach
-from plvc.fitting.record import Fit
+from plvc.fitting.contrasts import (
+    Combination,
+    average_row,
+    curve_rows,
+    extrapolation,
+    law_of,
+    point_values,
+)
+from plvc.fitting.fit import Fit
 from plvc.formula.coding import linear_combination
 from plvc.inference.bands import pointwise_critical, uniform_critical
+from plvc.inference.covariance import NO_SUPPORT
 from plvc.limits import MAX_DEGREE
 from plvc.report.markup import Document, Grid, number
-from plvc.series.basis import Layout
 from plvc.storage.state import pack, unpack
+from plvc.tuning import SUPPORTED
 
 if TYPE_CHECKING:
     from plvc.report.plots import Drawing
@@ -52,10 +61,9 @@ class Curve:
 
         A combination has the largest df among its members.
         """
-        surface, choice = self._fit.surface, self._fit.choice
-        smoothed = getattr(choice, "penalised", self._combination.curves)
+        estimate, shrunk = self._fit.estimate, self._fit.description.shrunk
         sizes = [
-            surface.edf[k] if k in smoothed else surface.layout.parts[k].size
+            estimate.edf[k] if k in shrunk else estimate.layout.parts[k].size
             for k in self._combination.curves
         ]
         return max(sizes, default=1)
@@ -63,7 +71,9 @@ class Curve:
     def _rows(self, points: grids.Points, extrapolate: Any) -> tuple[Any, Callable[[Layout], Any]]:
         """Return the points that have a value, and a maker of their contrasts."""
         usable = points.complete
-        found = reach(self._fit, self._combination.curves, points.z(), len(points), extrapolate)
+        found = extrapolation(
+            self._fit, self._combination.curves, points.z(), len(points), extrapolate
+        )
         usable &= ~found.void
         z, count = points.z(usable), int(usable.sum())
         return usable, lambda layout: curve_rows(layout, self._combination, z, count, found.linear)
@@ -111,6 +121,7 @@ class Curve:
         coef = point_values(fit, self._combination, rows)
         contrasts = rows(law.layout)
         known = ~(np.isnan(coef) | law.null.hides(contrasts))
+        known &= law.support(contrasts) > NO_SUPPORT
         loadings, signs = law.spread(contrasts[np.flatnonzero(known)])
         std_err = np.full(len(coef), np.nan)
         std_err[known] = np.sqrt(loadings**2 @ signs)
@@ -170,7 +181,7 @@ class Curve:
         """
         order, fit = check_integer("order", order, 0, MAX_DEGREE), self._fit
         indexes = {
-            fit.encoding.indexes[k].name: k for k in self._indexes if k in fit.overview.sketches
+            fit.encoding.indexes[k].name: k for k in self._indexes if k in fit.descriptives.sketches
         }
         if by is None and len(indexes) == 1:
             (by,) = indexes
@@ -183,7 +194,7 @@ class Curve:
             return self
         old, k = self._combination, indexes[by]
         orders = {**old.orders, k: old.orders.get(k, 0) + order}
-        if not hasattr(fit.choice, "penalised") and sum(orders.values()) > 1:
+        if fit.description.interpolated and sum(orders.values()) > 1:
             raise PLVCError(
                 "A kernel curve has only a first derivative that is worth reading; got "
                 f"order {sum(orders.values())}. Use a series fit, from fit()."
@@ -211,13 +222,19 @@ class Curve:
         )
         return pd.Series(table[0, :4], index=_COLUMNS[:4], name=self.name)
 
+    def _supported_average(self) -> tuple[float, float]:
+        """Return the average, and its standard error unless that rests mostly on exact fits."""
+        law, (coef, std_err) = law_of(self._fit, self._combination), self.average().iloc[:2]
+        support = law.support(average_row(self._fit, law.layout, self._combination))[0]
+        return coef, std_err if support >= SUPPORTED else np.nan
+
     def _range(self) -> tuple[float, float]:
         """Return the smallest and largest value at the sample's z."""
-        indexes, overview = self._indexes, self._fit.overview
-        points = grids.Points({k: overview.points[:, k] for k in indexes})
+        indexes, descriptives = self._indexes, self._fit.descriptives
+        points = grids.Points({k: descriptives.points[:, k] for k in indexes})
         if len(indexes) == 1:
             ends = grids.default_axes(self._fit, indexes)[indexes[0]]
-            extra = ends[[0, -1]] if indexes[0] in overview.sketches else ends
+            extra = ends[[0, -1]] if indexes[0] in descriptives.sketches else ends
             points = grids.Points({indexes[0]: np.append(points.columns[indexes[0]], extra)})
         values = pd.Series(self._values(points))
         return values.min(), values.max()
@@ -226,13 +243,13 @@ class Curve:
         from plvc.report.plots import Drawing
 
         fit, indexes = self._fit, self._indexes
-        sketches, (axes, note) = (fit.overview.sketches, grids.plotting_axes(fit, indexes))
+        sketches, (axes, note) = (fit.descriptives.sketches, grids.plotting_axes(fit, indexes))
         kinds = "".join("c" if k in sketches else "l" for k in indexes)
         sample = [
             fit.encoding.indexes[k].to_labels(
                 np.append(sketches[k], axes[k][[0, -1]])
                 if kinds == "c"
-                else fit.overview.points[:, k]
+                else fit.descriptives.points[:, k]
             )
             for k in indexes
         ]
@@ -270,7 +287,7 @@ class Curve:
         return f"<Curve {self.name} by {self._by()}, df={self.df:.3g}>"
 
     def _repr_html_(self) -> str:
-        sketches = self._fit.overview.sketches
+        sketches = self._fit.descriptives.sketches
         shares = [0.05, 0.25, 0.5, 0.75, 0.95] if len(self._indexes) == 1 else [0.25, 0.75]
         axes = {
             k: np.unique(np.quantile(sketches[k], shares)) if k in sketches else values[:12]
@@ -294,11 +311,7 @@ class Curve:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         found = unpack(state)
-        self._fit, self.name, self._combination = (
-            found["fit"],
-            found["name"],
-            found["combination"],
-        )
+        self._fit, self.name, self._combination = found["fit"], found["name"], found["combination"]
 
 
 def read_curve(fit: Fit, expression: Any) -> Curve:

@@ -49,7 +49,7 @@ def simulate_production(n: int = 877, seed: Any = None) -> pd.DataFrame:
 
 
 def simulate_dgp(dgp: int, n: int, seed: Any = None) -> pd.DataFrame:
-    r"""Simulate a Monte Carlo design of Ahmad, Leelahanon and Li (2005).
+    r"""Simulate a design of Ahmad, Leelahanon and Li (2005), equations (17) to (19).
 
     .. math::
         y &= 1 + 0.5 w + x \beta_1(z) + u \\

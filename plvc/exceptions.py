@@ -47,6 +47,11 @@ def listing(items: Iterable[Any], most: int = 8) -> str:
     return ", ".join(names[:most]) + rest
 
 
+def counted(count: int, noun: str) -> str:
+    """Write "1 row" or "2 rows"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def suggest(name: object, valid: Iterable[Any]) -> str:
     """Return a sentence with the nearest valid name, if any, and the choices."""
     names = {str(option).lower(): str(option) for option in valid}

@@ -9,24 +9,24 @@ import numpy as np
 from statsmodels.base.model import Model
 
 from plvc._typing import Floats
+from plvc.contract import Estimator
+from plvc.data.arrays import frame_and_formula
+from plvc.data.sample import Request, Sample, build_sample
+from plvc.data.table import read_table
+from plvc.design.blocks import dense_design
+from plvc.design.source import Rows, only
+from plvc.estimators.series import Series
 from plvc.exceptions import PLVCError, UnavailableError, check_option, checked
+from plvc.fitting.arguments import read_covariance, read_kernel
 from plvc.fitting.checks import review
-from plvc.fitting.kernel import choose_window, fit_kernel
-from plvc.fitting.overview import removed
-from plvc.fitting.record import Fit, Live, SeriesChoice
-from plvc.fitting.series import fit_series
-from plvc.formula.arrays import frame_and_formula
-from plvc.formula.covariance import read_covariance
+from plvc.fitting.descriptives import removed
+from plvc.fitting.fit import Fit, fit_sample
 from plvc.formula.encoding import Encoding
 from plvc.formula.options import read_options
 from plvc.formula.parse import Formula, parse
-from plvc.formula.sample import Request, Sample, build_sample
 from plvc.formula.scope import caller_names, light_names
-from plvc.formula.table import read_table
 from plvc.results import PLVCResults
-from plvc.series.blocks import dense_design
-from plvc.series.selection import CRITERIA
-from plvc.series.source import Rows, only
+from plvc.smoothing.criteria import CRITERIA
 from plvc.storage.state import pack, unpack
 
 
@@ -146,12 +146,12 @@ class PLVC(Model):  # type: ignore[misc]
         self._sample, self._encoding = sample, sample.encoding
         self._names = sample.encoding.constants
 
-    def _for(self, fit: Fit, sample: Sample | None) -> "PLVC":
+    def _for(self, fit: Fit) -> "PLVC":
         """Return the model as a fit saw it: with its rows and its estimated terms."""
-        if sample is self._sample and fit.param_names == self._names:
+        if fit.sample is self._sample and fit.param_names == self._names:
             return self
         model: PLVC = type(self).__new__(type(self))
-        model._sample, model._encoding, model._names = (sample, fit.encoding, fit.param_names)
+        model._sample, model._encoding, model._names = fit.sample, fit.encoding, fit.param_names
         return model
 
     def _held(self, what: str) -> Sample:
@@ -159,9 +159,13 @@ class PLVC(Model):  # type: ignore[misc]
             raise removed(what)
         return self._sample
 
-    def _results(self, fit: Fit, live: Live) -> PLVCResults:
-        review(fit, live)
-        return PLVCResults(self, fit, live)
+    def _fit(
+        self, estimator: Estimator, cov_type: Any = "HC0", cov_kwds: Any = None, use_t: Any = None
+    ) -> PLVCResults:
+        """Fit by any estimator that keeps the contract."""
+        spec, sample = read_covariance(self._held("fit()"), cov_type, cov_kwds)
+        review(fit := fit_sample(sample, estimator, spec, use_t))
+        return PLVCResults(self, fit)
 
     @checked
     def fit(
@@ -200,10 +204,7 @@ class PLVC(Model):  # type: ignore[misc]
         """
         if criterion is not None:
             check_option("criterion", criterion, CRITERIA)
-        spec, sample = read_covariance(self._held("fit()"), cov_type, cov_kwds)
-        return self._results(
-            *fit_series(Live(sample), SeriesChoice(criterion, None, ()), spec, use_t)
-        )
+        return self._fit(Series(criterion), cov_type, cov_kwds, use_t)
 
     @checked
     def fit_profile(
@@ -236,9 +237,8 @@ class PLVC(Model):  # type: ignore[misc]
         -------
         PLVCResults
         """
-        spec, sample = read_covariance(self._held("fit_profile()"), cov_type, cov_kwds)
-        choice = choose_window(sample.problem, bandwidth, kernel, degree, spec)
-        return self._results(*fit_kernel(Live(sample), choice, spec, None))
+        estimator = read_kernel(self._held("fit_profile()"), bandwidth, kernel, degree)
+        return self._fit(estimator, cov_type, cov_kwds)
 
     def predict(self, *arguments: Any, **keywords: Any) -> NoReturn:
         """Refuse: the constant coefficients alone do not give a prediction."""
@@ -302,7 +302,5 @@ class PLVC(Model):  # type: ignore[misc]
     def __setstate__(self, state: dict[str, Any]) -> None:
         found = unpack(state)
         self._sample, self._encoding, self._names = (
-            found["sample"],
-            found["encoding"],
-            found["names"],
+            found[k] for k in ("sample", "encoding", "names")
         )

@@ -1,39 +1,47 @@
 """The results of a fit."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
+from scipy import special
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.wrapper import ResultsWrapper
 
 from plvc._typing import Floats
 from plvc.curve import Curve, read_curve
-from plvc.exceptions import PLVCError, UnavailableError, checked
+from plvc.design.blocks import dense_design, evaluate
+from plvc.design.source import Source, by_row
+from plvc.exceptions import PLVCError, UnavailableError, check_alpha, checked, listing
 from plvc.fitting import prediction, refit
-from plvc.fitting.overview import Overview, removed
-from plvc.fitting.record import Fit, KernelChoice, Live
-from plvc.formula.partitions import is_dask
+from plvc.fitting.checks import check_joint_test
+from plvc.fitting.descriptives import Descriptives
+from plvc.fitting.fit import Fit
+from plvc.formula.coding import constraint
 from plvc.formula.scope import caller_names
-from plvc.measures import MeasuredResults
-from plvc.prediction import Prediction
+from plvc.hypotheses import run, sides
+from plvc.hypotheses.constancy import constancy_sides
+from plvc.inference.bands import pointwise_critical
+from plvc.inference.covariance import NO_SUPPORT
+from plvc.inference.meat import resid_and_leverage
 from plvc.report import contents, notes
-from plvc.report.summary import Summary, Summary2
-from plvc.series.blocks import dense_design, evaluate
-from plvc.series.residuals import leverages
-from plvc.series.source import InMemory, Source, by_row, only
+from plvc.report.markup import Document
+from plvc.report.summary import Summary, Summary2, grid_of
+from plvc.smoothing.criteria import CRITERIA
 from plvc.spectest import SpecTest
-from plvc.spectests import run, sides
-from plvc.spectests.constancy import constancy_sides
-from plvc.storage import files
-from plvc.storage.state import pack, unpack
+from plvc.storage.state import pack, read_file, unpack, write_file
 
 if TYPE_CHECKING:
     from plvc.model import PLVC
 
 
-class PLVCResults(MeasuredResults):
+class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
     """A fitted partially linear varying coefficient model.
 
     Made by `PLVC.fit` and `PLVC.fit_profile`. `params` and its tests concern the
@@ -45,47 +53,287 @@ class PLVCResults(MeasuredResults):
     model : PLVC
     """
 
-    def __init__(self, model: "PLVC", fit: Fit, live: Live | None):
-        self._fit, self._live = fit, live
-        self.model = model._for(fit, live.sample if live else None)
+    def __init__(self, model: "PLVC", fit: Fit):
+        self._fit, self.model = fit, model._for(fit)
 
-    def _rows(self, what: str) -> Live:
-        if self._live is None:
-            raise removed(what)
-        return self._live
+    # Table makers ask for a ResultsWrapper. This wraps nothing: all is labelled already.
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+
+    @property
+    def _results(self) -> "PLVCResults":
+        return self
+
+    # The constant coefficients
+
+    @cached_property
+    def _gamma(self) -> tuple[Floats, Floats]:
+        fit, law = self._fit, self._fit.inference.constants
+        own = np.flatnonzero(fit.estimated)
+        loadings = law.loadings[own]
+        if law.omitted is not None:
+            loadings[law.support(np.eye(law.layout.size)[own]) <= NO_SUPPORT] = np.nan
+        return fit.estimate.coef[own], loadings * law.signs @ loadings.T
+
+    def _series(self, values: Any) -> pd.Series:
+        # summary_col cannot format an empty column of floats.
+        dtype = float if len(values) else object
+        return pd.Series(values, index=self._fit.param_names, dtype=dtype, copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        r"""The constant coefficients :math:`\hat\gamma`."""
+        return self._series(self._gamma[0])
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return self._series(np.sqrt(np.diag(self._gamma[1])))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The ratios of `params` to `bse`."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values, from the t law if `use_t` and otherwise the normal."""
+        tail, df = -np.abs(self.tvalues.to_numpy(float)), self._fit.t_df
+        return self._series(2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail)))
+
+    @property
+    def use_t(self) -> bool:
+        """Whether inference uses the t and F laws."""
+        return self._fit.use_t
+
+    @property
+    def cov_type(self) -> str:
+        """The name of the covariance estimator."""
+        return self._fit.inference.spec.kind
+
+    @property
+    def df_resid(self) -> float:
+        """The rows less the trace of the hat matrix, spline columns included."""
+        return self._fit.df_resid
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of t and F tests: G - 1 with G clusters."""
+        return self._fit.df_inference
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        r"""Return :math:`\hat\gamma \pm c\, se`, in columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        """
+        half = pointwise_critical(check_alpha(alpha), self._fit.t_df) * self.bse
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    @contextmanager
+    def _statsmodels(self, hypothesis: Any = None, scale: Any = None) -> Iterator[Any]:
+        """Lend gamma and its covariance to statsmodels, and explain its refusals."""
+        names = self._fit.param_names
+        if scale is not None:
+            raise PLVCError(
+                "scale= does not apply to these covariances. Multiply the result instead."
+            )
+        data = SimpleNamespace(cov_names=names, param_names=names, xnames=names)
+        plain = LikelihoodModelResults(SimpleNamespace(data=data), self._gamma[0].copy())
+        plain.cov_params_default, plain.use_t = self._gamma[1].copy(), self.use_t
+        plain.df_resid = self.df_resid_inference
+        try:
+            yield plain
+        except PLVCError:
+            raise
+        except (ValueError, TypeError, IndexError, KeyError) as error:
+            raise PLVCError(
+                f"Cannot apply {hypothesis!r} to the constant coefficients, which are "
+                f"{listing(names) or 'none'}: {error}. For a "
+                "varying coefficient use curve() or test_constancy()."
+            ) from error
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        r"""Return the covariance V of `params`, or :math:`R V R'`, as statsmodels does.
+
+        Parameters
+        ----------
+        r_matrix, other : array_like, optional
+            R, and another matrix to take the place of the second R.
+        column : str, int or list, optional
+            The coefficients to keep.
+        scale : None
+            Refused, since a sandwich has no scale to replace.
+        cov_p : array_like, optional
+            A matrix to use in place of V.
+        """
+        names = self._fit.param_names
+        with self._statsmodels(column if r_matrix is None else r_matrix, scale) as plain:
+            if r_matrix is not None or other is not None:
+                return plain.cov_params(r_matrix, column, None, cov_p, other)
+            frame = pd.DataFrame(
+                np.asarray(plain.cov_params(cov_p=cov_p)), index=names, columns=names
+            )
+            if column is None:
+                return frame
+            named = isinstance(np.ravel(column)[0], str)
+            return (frame.loc if named else frame.iloc)[column, column]
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        r"""Test each row of :math:`R\gamma = q`, as statsmodels' `t_test` does.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            For example ``"w1 = w2"``.
+        cov_p : array_like, optional
+        use_t : bool, optional
+        """
+        with self._statsmodels(r_matrix) as plain:
+            return plain.t_test(constraint(r_matrix, self._fit.param_names), cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool | None = True,
+    ) -> Any:
+        r"""Test :math:`R\gamma = q` by :math:`(R\hat\gamma - q)'(RVR')^{-1}(R\hat\gamma - q)`.
+
+        The parameters and the result are those of statsmodels' `wald_test`.
+        """
+        with self._statsmodels(r_matrix) as plain:
+            rows, values = constraint(r_matrix, self._fit.param_names)
+            if cov_p is None and invcov is None:
+                check_joint_test(self._fit, len(rows))
+                # In units of their own errors, no constraint is lost to rounding.
+                units = np.sqrt(np.abs(np.diag(plain.cov_params(rows)).ravel()))
+                units[units == 0] = 1.0
+                rows, values = rows / units[:, None], values / units
+            return plain.wald_test(
+                (rows, values), cov_p, invcov, use_f, df_constraints, scalar is not False
+            )
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
+        """Return `wald_test`, divided by the number of constraints, on the F law."""
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
+
+    def wald_test_terms(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        """Refuse: statsmodels' version needs one design for all terms."""
+        raise PLVCError(
+            "wald_test_terms() is not available. Use wald_test('a = 0, b = 0') for "
+            "constant terms, and summary() or test_constancy() for curves."
+        )
+
+    def t_test_pairwise(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        """Refuse: statsmodels' version would compare the wrong coefficients."""
+        raise PLVCError("t_test_pairwise() is not available. Use t_test('C(g)[T.a] = C(g)[T.b]').")
+
+    def initialize(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        """Refuse: results never change."""
+        raise PLVCError(
+            "Results never change, so initialize() is not available. Fit the model again."
+        )
+
+    @property
+    def normalized_cov_params(self) -> NoReturn:
+        """Refused: a sandwich is no multiple of one matrix."""
+        raise UnavailableError("normalized_cov_params is not available. Use cov_params().")
+
+    # Measures of fit
+
+    @property
+    def nobs(self) -> float:
+        """The number of rows used."""
+        return float(self._fit.nobs)
+
+    @property
+    def k_constant(self) -> int:
+        """1 if the model spans a constant, and otherwise 0."""
+        return int(self._fit.descriptives.has_constant)
+
+    @property
+    def df_model(self) -> float:
+        """The trace of the hat matrix, less `k_constant`."""
+        return self.nobs - self.df_resid - self.k_constant
+
+    @property
+    def ssr(self) -> float:
+        r"""The weighted sum of squared residuals, :math:`\sum_i w_i \hat u_i^2`."""
+        return self._fit.estimate.ssr
+
+    @property
+    def scale(self) -> float:
+        """The error variance at weight one, ``ssr / df_resid``."""
+        return self.ssr / self.df_resid
+
+    @property
+    def rsquared(self) -> float:
+        r"""The centred :math:`1 - SSR / \sum_i w_i (y_i - \bar y)^2`."""
+        total = self._fit.descriptives.tss
+        return 1 - self.ssr / total if total else math.nan
+
+    @property
+    def rsquared_adj(self) -> float:
+        """``1 - (1 - rsquared) (nobs - 1) / df_resid``."""
+        return 1 - (1 - self.rsquared) * (self.nobs - 1) / self.df_resid
+
+    @property
+    def llf(self) -> float:
+        r"""The log-likelihood :math:`-\frac n2 \ln(2\pi e\, SSR/n) + \frac12 \sum \ln w_i`."""
+        if not self.ssr:
+            return math.inf
+        spread = self.nobs * math.log(2 * math.pi * math.e * self.ssr / self.nobs)
+        return (self._fit.descriptives.log_weights - spread) / 2
+
+    @property
+    def aic(self) -> float:
+        """``-2 llf + 2 k``, with k the trace of the hat matrix."""
+        return -2 * self.llf + 2 * (self.nobs - self.df_resid)
+
+    @property
+    def bic(self) -> float:
+        """``-2 llf + k ln(nobs)``, with k the trace of the hat matrix."""
+        return -2 * self.llf + math.log(self.nobs) * (self.nobs - self.df_resid)
 
     # Values by row
 
     @cached_property
     def _fitted(self) -> Source[Floats]:
-        layout, coef = self._fit.surface.layout, self._fit.surface.coef
-        return by_row(
-            self._rows("fittedvalues").problem.source, lambda rows: evaluate(layout, rows, coef)
-        )
+        layout, coef = self._fit.estimate.layout, self._fit.estimate.coef
+        return by_row(self._fit.problem.source, lambda rows: evaluate(layout, rows, coef))
 
     @property
     def fittedvalues(self) -> Any:
         r""":math:`w'\hat\gamma + x'\hat\beta(z)` in the rows used; lazy for Dask data."""
-        return prediction.by_label(self._rows("fittedvalues"), self._fitted)
+        return prediction.by_label(self._fit.rows("fittedvalues"), self._fitted)
 
     @property
     def resid(self) -> Any:
         """The response less `fittedvalues`, unweighted; lazy for Dask data."""
-        live = self._rows("resid")
-        return prediction.by_label(
-            live, live.problem.source.map(lambda rows, fit: rows.y - fit, self._fitted)
-        )
+        sample = self._fit.rows("resid")
+        resid = sample.problem.source.map(lambda rows, fit: rows.y - fit, self._fitted)
+        return prediction.by_label(sample, resid)
 
     @property
     def leverage(self) -> Any:
         r"""The hat values :math:`\partial \hat y_i / \partial y_i`."""
-        live = self._rows("leverage")
-        if live.estimate is None:
-            return prediction.by_label(live, InMemory(live.profile.leverage))
-        solution = live.estimate.fit.solution
-        return prediction.by_label(
-            live, by_row(live.problem.source, lambda rows: leverages(solution, rows))
-        )
+        sample, influence = self._fit.rows("leverage"), self._fit.with_influence.influence
+        assert influence is not None
+        hat = by_row(self._fit.problem.source, lambda rows: resid_and_leverage(influence, rows)[1])
+        return prediction.by_label(sample, hat)
 
     @property
     def variance(self) -> Any:
@@ -94,17 +342,16 @@ class PLVCResults(MeasuredResults):
             raise UnavailableError(
                 "Only an efficient fit models the variance. Use res.efficient().variance."
             )
-        live = self._rows("variance")
-        assert live.variance is not None
-        return prediction.by_label(live, live.variance)
+        sample = self._fit.rows("variance")
+        assert self._fit.variance is not None
+        return prediction.by_label(sample, self._fit.variance)
 
     def _series_names(self, what: str) -> pd.Index:
-        fit = self._fit
-        if isinstance(fit.choice, KernelChoice):
+        fit, parts = self._fit, self._fit.estimate.layout.parts
+        if fit.description.interpolated:
             raise UnavailableError(
                 f"A kernel fit has no {what}. Use curves, or the series fit from fit()."
             )
-        parts = fit.surface.layout.parts
         splines = [
             f"{name}:B{j}" for name, k in fit.encoding.curves.items() for j in range(parts[k].size)
         ]
@@ -113,20 +360,20 @@ class PLVCResults(MeasuredResults):
     @property
     def design(self) -> pd.DataFrame:
         """The series design [W, P] without dropped columns, unweighted, built on request."""
-        names, live = self._series_names("design"), self._rows("design")
-        layout, kept = self._fit.surface.layout, self._fit.surface.kept
-        values = live.problem.source.map(
+        names, sample = self._series_names("design"), self._fit.rows("design")
+        layout, kept = self._fit.estimate.layout, self._fit.estimate.kept
+        values = sample.problem.source.map(
             lambda rows: dense_design(layout, replace(rows, weights=None))[:, kept]
         )
-        frame = prediction.by_label(live, values, width=int(kept.sum()))
+        frame = prediction.by_label(sample, values, width=int(kept.sum()))
         frame.columns = names[kept]
         return frame
 
     @property
     def series_params(self) -> pd.Series:
         """The coefficients of the columns of `design`."""
-        surface = self._fit.surface
-        return pd.Series(surface.coef, index=self._series_names("series_params"))[surface.kept]
+        estimate = self._fit.estimate
+        return pd.Series(estimate.coef, index=self._series_names("series_params"))[estimate.kept]
 
     # Curves and predictions
 
@@ -148,25 +395,17 @@ class PLVCResults(MeasuredResults):
     @property
     def selection(self) -> pd.DataFrame | None:
         """The candidates tried, with their criterion and why any was barred, or None."""
-        return contents.selection_table(self._fit)
+        search = self._fit.description.search
+        return None if search is None else contents.search_table(search)
 
     @property
     def bandwidth(self) -> Any:
         """A kernel fit's bandwidth: a number, or an array with one for each index."""
-        choice = self._fit.choice
-        if not isinstance(choice, KernelChoice):
+        if not (widths := self._fit.description.bandwidth):
             raise UnavailableError(
                 "Only a kernel fit, from fit_profile(), has a bandwidth. See each curve's df."
             )
-        widths = choice.window.bandwidth
         return widths[0] if len(widths) == 1 else np.array(widths)
-
-    def _measure(self, data: Any, measure: prediction.Measure, extrapolate: Any) -> Any:
-        if data is None:
-            return prediction.for_sample(
-                self._fit, self._rows("A prediction without new data"), measure
-            )
-        return prediction.for_data(self._fit, data, measure, extrapolate)
 
     @checked
     def predict(self, data: Any = None, *, extrapolate: str | None = None, exog: Any = None) -> Any:
@@ -184,7 +423,8 @@ class PLVCResults(MeasuredResults):
         pandas.Series
             NaN where a row is incomplete or not identified. Lazy for Dask data.
         """
-        return self._measure(exog if data is None else data, prediction.means, extrapolate)
+        data = exog if data is None else data
+        return prediction.predicted(self._fit, data, prediction.means, extrapolate)
 
     @checked
     def get_prediction(
@@ -194,7 +434,7 @@ class PLVCResults(MeasuredResults):
         extrapolate: str | None = None,
         weights: Any = None,
         exog: Any = None,
-    ) -> Prediction:
+    ) -> prediction.Prediction:
         r"""Predict with standard errors :math:`\sqrt{d' V d}`, for design rows d.
 
         Parameters
@@ -203,36 +443,22 @@ class PLVCResults(MeasuredResults):
             As in `predict`.
         weights : array_like, optional
             The rows' precision weights, for intervals around new observations. By
-            default they are 1; an efficient fit uses its mean variance.
+            default they are 1. After `efficient`, equal weights scale its mean
+            variance, and weights that vary are inverse variances, as in WLS.
 
         Returns
         -------
         statsmodels PredictionResults
         """
-        fit, data = self._fit, exog if data is None else data
-        table = self._measure(data, prediction.with_errors, extrapolate)
-        if is_dask(table):
-            raise PLVCError(
-                "get_prediction() holds every row in memory, so it does not take Dask "
-                "data. Pass a pandas frame, or use predict(), which is lazy."
-            )
-        if weights is None and data is None:
-            weights = only(self._rows("get_prediction()").problem.source).weights
-        noise: Any = self.scale * (fit.efficiency.mean if fit.efficiency else 1.0)
-        if weights is not None:
-            if np.shape(weights) not in ((), (len(table),)):
-                raise PLVCError(
-                    f"weights must hold {len(table)} values; got shape {np.shape(weights)}. "
-                    "Give one for each row."
-                )
-            noise = self.scale / np.asarray(weights, dtype=float)
-        return Prediction(table, noise, fit.t_df)
+        return prediction.with_intervals(
+            self._fit, exog if data is None else data, extrapolate, weights
+        )
 
     # New results
 
     def _names(self, what: str) -> dict[str, Any]:
         """Return the Python names for a further formula: the fit's, then the caller's."""
-        sample = self._rows(what).sample
+        sample = self._fit.rows(what)
         return {**sample.names, **caller_names(0, 3), **sample.encoding.scope.opened()}
 
     def get_robustcov_results(
@@ -249,11 +475,8 @@ class PLVCResults(MeasuredResults):
         **cov_kwds
             Its keywords, such as ``groups="firm"``.
         """
-        live = self._rows("get_robustcov_results()")
         keywords = cov_kwds["cov_kwds"] if cov_kwds.keys() == {"cov_kwds"} else cov_kwds
-        return PLVCResults(
-            self.model, *refit.with_covariance(self._fit, live, cov_type, keywords, use_t)
-        )
+        return PLVCResults(self.model, refit.with_covariance(self._fit, cov_type, keywords, use_t))
 
     @checked
     def efficient(
@@ -283,10 +506,8 @@ class PLVCResults(MeasuredResults):
         PLVCResults
         """
         names = self._names("efficient()") if isinstance(variance, str) else {}
-        live = self._rows("efficient()")
-        return PLVCResults(
-            self.model, *refit.efficient(self._fit, live, variance, cov_type, cov_kwds, names)
-        )
+        fit = refit.efficient(self._fit, variance, cov_type, cov_kwds, names)
+        return PLVCResults(self.model, fit)
 
     # Specification tests
 
@@ -324,7 +545,7 @@ class PLVCResults(MeasuredResults):
         -------
         SpecTest
         """
-        fit, live = self._fit, self._rows("spec_test()")
+        fit = self._fit
         if (null is None) == (alternative is None):
             raise PLVCError(
                 "spec_test() needs one other model; this fit is the second. Give a "
@@ -333,12 +554,10 @@ class PLVCResults(MeasuredResults):
         plan = run.plan(fit.inference.spec.dependence, n_boot, multiplier, seed, progress)
         other = alternative if null is None else null
         if isinstance(other, str):
-            own, rival = sides.with_formula(fit, live, other, self._names("spec_test()"))
+            own, rival = sides.with_formula(fit, other, self._names("spec_test()"))
         else:
             run.check_dependence(fit.inference.spec, other)
-            if isinstance(other, PLVCResults):
-                other = other._fit, other._rows("spec_test()")
-            own, rival = sides.with_results(fit, live, other)
+            own, rival = sides.with_results(fit, getattr(other, "_fit", other))
         return run.test(own, rival, plan) if null is None else run.test(rival, own, plan)
 
     @checked
@@ -367,9 +586,23 @@ class PLVCResults(MeasuredResults):
         SpecTest
         """
         plan = run.plan(self._fit.inference.spec.dependence, n_boot, multiplier, seed, progress)
-        return run.test(*constancy_sides(self._fit, self._rows("test_constancy()"), terms), plan)
+        self._fit.rows("test_constancy()")
+        return run.test(*constancy_sides(self._fit, terms), plan)
 
     # Tables and plots
+
+    def _report(
+        self, yname: Any, xname: Any, title: Any, alpha: float
+    ) -> tuple[Document, list[pd.DataFrame]]:
+        fit = self._fit
+        tables = (
+            contents.constant_table(self, fit, xname, alpha),
+            contents.curve_table(fit, self.curves),
+        )
+        frames = [table for table in tables if len(table)]
+        header = contents.header(self, fit, yname or fit.encoding.response_name)
+        grids = [header, *map(grid_of, frames)]
+        return Document(title or "PLVC Regression Results", grids, notes.notes(fit)), frames
 
     @checked
     def summary(
@@ -393,7 +626,7 @@ class PLVCResults(MeasuredResults):
         statsmodels.iolib.summary.Summary
             Print it, or call `as_text`, `as_html` or `as_latex` (which needs booktabs).
         """
-        return Summary(self._report(self.curves, yname, xname, title, alpha)[0])
+        return Summary(self._report(yname, xname, title, alpha)[0])
 
     @checked
     def summary2(
@@ -404,7 +637,7 @@ class PLVCResults(MeasuredResults):
         alpha: float = 0.05,
     ) -> Summary2:
         """Return `summary` in statsmodels' second form, whose `tables` are DataFrames."""
-        return Summary2(*self._report(self.curves, yname, xname, title, alpha))
+        return Summary2(*self._report(yname, xname, title, alpha))
 
     @checked
     def plot(self, *, alpha: float = 0.05) -> Any:
@@ -419,15 +652,13 @@ class PLVCResults(MeasuredResults):
         """Draw the criterion and SSR against df or bandwidth, and return the figure."""
         from plvc.report import diagnostics
 
-        if (table := self.selection) is None:
+        if (search := self._fit.description.search) is None:
             raise PLVCError(
                 "This fit compared no candidates. Offer some with df=range(4, 15), pass "
                 "criterion= to fit(), or use fit_profile(bandwidth='cv')."
             )
-        axis = "bandwidth" if isinstance(self._fit.choice, KernelChoice) else "df"
-        return diagnostics.selection(
-            contents.searches(self._fit, table), axis, notes.criterion_name(table.columns[-4])
-        )
+        lines = contents.search_lines(search)
+        return diagnostics.selection(lines, search.size, CRITERIA[search.criterion])
 
     def plot_variance(self) -> Any:
         """Draw each variable's effect on an efficient fit's variance; return the figure.
@@ -458,8 +689,8 @@ class PLVCResults(MeasuredResults):
 
         The result still summarises, predicts new rows and draws curves.
         """
-        self._fit, self._live = self._fit.without_data(), None
-        self.model = self.model._for(self._fit, None)
+        self._fit = self._fit.without_data()
+        self.model = self.model._for(self._fit)
         self.__dict__.pop("_fitted", None)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
@@ -471,8 +702,8 @@ class PLVCResults(MeasuredResults):
         remove_data : bool
             Leave the data out of the file. This result keeps them.
         """
-        own = PLVCResults(self.model, self._fit.without_data(), None) if remove_data else self
-        files.write(own, fname)
+        own = PLVCResults(self.model, self._fit.without_data()) if remove_data else self
+        write_file(own, fname)
 
     @classmethod
     def load(cls, fname: Any) -> "PLVCResults":
@@ -482,25 +713,18 @@ class PLVCResults(MeasuredResults):
         ----------
         fname : str, path or file
         """
-        return files.read(PLVCResults, fname)
+        return read_file(PLVCResults, fname)
 
     def __deepcopy__(self, memo: Any) -> "PLVCResults":
-        return PLVCResults(self.model, self._fit, self._live)  # these never change
+        return PLVCResults(self.model, self._fit)  # these never change
 
     def __getstate__(self) -> dict[str, Any]:
-        fit, live = self._fit, self._live
-        if live is None or live.problem.source.lazy:
-            return {"model": self.model, **pack(fit=fit.without_data(), rows=None)}
-        return {
-            "model": self.model,
-            **pack(fit=fit, rows=(live.variance, live.estimate, live.window)),
-        }
+        fit = self._fit
+        held = fit.sample is not None and not fit.sample.problem.source.lazy
+        return {"model": self.model, **pack(fit=fit if held else fit.without_data())}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        found = unpack(state)
-        self.model, self._fit, self._live = state["model"], found["fit"], None
-        if found["rows"] is not None:
-            self._live = Live(self.model._held("This result"), *found["rows"])
-            self._fit = replace(
-                self._fit, overview=Overview(self._live.problem, self._fit.overview.known)
-            )
+        self.model = state["model"]
+        self._fit = fit = replace(unpack(state)["fit"], sample=self.model._sample)
+        if fit.sample is not None:
+            self._fit = replace(fit, descriptives=Descriptives(fit.problem, fit.descriptives.known))

@@ -1,12 +1,19 @@
+import os
+
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
+from awkward import make_panel, make_workers
 from common import FORMULA, KINDS, firms
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from plvc import PLVC
 
 matplotlib.use("Agg")
+if "PYTEST_XDIST_WORKER" in os.environ:  # each worker has one core
+    os.environ["OMP_NUM_THREADS"] = "1"
+    threadpool_limits(1)
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("quick")
 
@@ -14,6 +21,16 @@ settings.load_profile("quick")
 @pytest.fixture
 def data():
     return firms()
+
+
+@pytest.fixture
+def workers():
+    return make_workers()
+
+
+@pytest.fixture
+def panel():
+    return make_panel()
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from common import KINDS, firms, fit
 
-from plvc.storage.state import FORMAT
+from plvc.storage.schema import FORMAT
 
 FOLDER = Path(__file__).parent / "saved"
 FORMULA = "lnY ~ center(lnw) + C(g) + vc(np.log(lnK + 5), by=z{df})"

@@ -9,14 +9,30 @@ import pytest
 
 import plvc
 
-LAYERS = ["series", "inference", "kernel", "formula", "fitting", "report", "storage", "spectests"]
+LAYERS = [
+    "design",
+    "contract",
+    "inference",
+    "smoothing",
+    "estimators",
+    "formula",
+    "data",
+    "fitting",
+    "report",
+    "storage",
+    "hypotheses",
+]
 
 
-@pytest.mark.parametrize("position", range(len(LAYERS)), ids=LAYERS)
-def test_a_layer_imports_only_those_below(position):
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_only_those_below(layer):
+    position = LAYERS.index(layer)
     banned = {f"plvc.{name}" for name in [*LAYERS[position + 1 :], "model", "results", "curve"]}
-    banned |= {"pandas", "patsy", "statsmodels"} if position < 3 else set()
-    files = (Path(plvc.__file__).parent / LAYERS[position]).glob("*.py")
+    banned |= {"pandas", "statsmodels"} if position < LAYERS.index("formula") else set()
+    banned |= {"patsy"} if layer != "formula" else set()
+    banned |= {"matplotlib"} if layer != "report" else set()
+    root = Path(plvc.__file__).parent
+    files = [*root.glob(f"{layer}/*.py"), *root.glob(f"{layer}.py")]
     text = "".join(path.read_text(encoding="utf-8") for path in files)
     imported = set(re.findall(r"^\s*(?:from|import) (plvc\.\w+|\w+)", text, re.M))
     assert imported

@@ -1,11 +1,15 @@
+import io
 import warnings
 
+import dask.dataframe as dd
 import numpy as np
+import polars as pl
+import pyarrow as pa
 from common import KINDS, close, firms, fit, same, splines
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from plvc import PLVC, PLVCError, PLVCWarning
+from plvc import PLVC, PLVCError, PLVCResults, PLVCWarning
 
 seeds, kinds = st.integers(0, 10**6), st.sampled_from(KINDS)
 scales = st.builds(
@@ -104,3 +108,58 @@ def test_generated_formulas_fit_or_are_refused(formula):
 def test_mangled_formulas_fit_or_are_refused(formula, share, cut, insert):
     place = int(share * len(formula))
     fits_or_refuses(formula[:place] + insert + formula[place + cut :])
+
+
+TERMS = ["lnw", "I(lnw > 2)", "center(np.log(wt))", "I(lnw / lnw.std())", "C(g):lnw", "f(lnw)"]
+RULES = st.sampled_from(TERMS).map(lambda term: f"lnY ~ {term} + vc(lnL, by=z, df=4)")
+
+
+def gappy(seed):
+    data = firms(400, seed)
+    return data.assign(lnw=data["lnw"].mask(data["v"] < 0.1), firm=data["firm"] + 2**60)
+
+
+def clustered(formula, data, **options):
+    names = {"f": lambda x: x.fillna(1.0) ** 1, "shift": lambda x: x.fillna(1.0) ** 1}
+    model = PLVC.from_formula(formula, data, eval_env=names, **{"weights": "wt", **options})
+    return model.fit("cluster", {"groups": "firm"})
+
+
+@given(RULES, seeds)
+def test_labels_and_order_of_rows_do_not_matter(formula, seed):
+    data = gappy(seed)
+    moved = data.set_axis([f"row {k}" for k in data.index]).sample(frac=1, random_state=seed)
+    res = clustered(formula, moved, weights=moved["wt"].sort_index(), subset=moved["v"][::-1] < 0.9)
+    same(res, clustered(formula, data, subset=data["v"] < 0.9))
+
+
+@given(RULES, seeds, st.sampled_from(["fillna", "isnan", "log_t", "_c", "C"]))
+def test_names_do_not_matter(formula, seed, name):
+    data = gappy(seed)
+    renamed = formula.replace("lnw", name).replace("f(", "shift(")
+    same(clustered(renamed, data.rename(columns={"lnw": name})), clustered(formula, data))
+
+
+@given(RULES, seeds, st.sampled_from(["polars", "arrow", "dict", 1, 3]))
+def test_the_kind_of_table_does_not_matter(formula, seed, library):
+    data = gappy(seed).astype({"firm": "Int64"})
+    data.loc[0, "firm"] = None
+    converters = {
+        "polars": pl.from_pandas,
+        "arrow": lambda one: pa.Table.from_pandas(one).replace_schema_metadata(),
+        "dict": lambda one: one.astype(object).where(one.notna(), None).to_dict("list"),
+    }
+    assume(library in converters or "std" not in formula)
+    table = converters[library](data) if library in converters else dd.from_pandas(data, library)
+    same(clustered(formula, table), clustered(formula, data))
+
+
+@given(RULES, seeds, st.booleans())
+def test_any_rows_are_predicted_as_fitted_also_after_saving(formula, seed, light):
+    data = gappy(seed)
+    res, file = clustered(formula, data), io.BytesIO()
+    res.save(file, remove_data=light)
+    loaded = PLVCResults.load(io.BytesIO(file.getvalue()))
+    same(loaded, res)
+    some = res.fittedvalues.sample(1 + seed % 5, random_state=seed)
+    close(loaded.predict(data.loc[some.index].reset_index(drop=True)), some)

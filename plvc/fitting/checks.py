@@ -1,126 +1,67 @@
-"""Warnings about a fit: what was dropped, is not identified, or sits at an edge."""
-
-from collections.abc import Sequence
-from typing import Any
+"""Warnings about a fit: what was dropped, or is not identified."""
 
 import numpy as np
 
-from plvc.exceptions import listing, warn
-from plvc.fitting.record import Fit, KernelChoice, Live
-from plvc.formula.sample import Sample, starts
-from plvc.series.estimate import empty_intervals
-from plvc.series.lstsq import unexplained
-from plvc.series.problem import constant_coef
-from plvc.series.selection import Knob
-from plvc.series.source import add
-
-NEARLY_SPANNED = 1e-4  # share of a constant term's variation that the curves leave
-
-
-def warn_exact_rows(sample: Sample, positions: Sequence[int]) -> None:
-    """Name the rows, given by position in the sample, that have leverage 1."""
-
-    def named(labels: Any, start: int) -> list[Any]:
-        return list(labels[[k - start for k in positions if 0 <= k - start < len(labels)]])
-
-    labels = sample.labels().map(named, starts(sample.counts)).reduce(list, add)
-    warn(
-        f"Leverage is 1 in row{'s' * (len(labels) > 1)} {listing(labels)}: a column fits "
-        "such a row exactly, as a dummy for one row does. It counts for nothing in "
-        "leave-one-out residuals, and that column's standard error is too small. Drop "
-        "the row or merge its level."
-    )
+from plvc.design.basis import Levels
+from plvc.exceptions import PLVCError, listing, warn
+from plvc.fitting.fit import Fit
+from plvc.tuning import CLUSTERS_PER_CONSTRAINT
 
 
 def unidentified_curves(fit: Fit) -> list[str]:
     """List the curves that are not identified at some or all values of their index."""
-    surface, null = fit.surface, fit.surface.curve_null
+    estimate, null = fit.estimate, fit.estimate.curve_null
     exposed = np.abs(null.directions).max(axis=1, initial=0.0) * null.scale
     return [
         name
         for name, k in fit.encoding.curves.items()
-        if k in surface.hidden or (exposed[surface.layout.slices[k]] > 1e-7).any()
+        if k in estimate.hidden or (exposed[estimate.layout.slices[k]] > 1e-7).any()
     ]
 
 
-def knob_name(fit: Fit, knob: Knob) -> str:
-    """Name the curves that share a choice of df."""
-    return " + ".join(fit.encoding.coefficients[k].names[0] for k in knob.parts)
-
-
-def _edges(fit: Fit, live: Live) -> list[str]:
-    choice, found = fit.choice, []
-    if isinstance(choice, KernelChoice):
-        tried = np.array([attempt.bandwidth for attempt in choice.attempts])
-        if len(tried) and (tried.max(axis=0) == choice.window.bandwidth).any():
-            found.append(
-                "Cross-validation chose the widest bandwidth, at the edge of its range: "
-                f"the curves look {'linear' if choice.window.degree else 'constant'} in "
-                "the index. Consider a parametric model, and test it with spec_test()."
-            )
-        return found
-    if choice.selection is None:
-        return found
-    for knob, (df, _) in zip(choice.selection.knobs, choice.selection.chosen, strict=True):
-        sizes = sorted({size for size, _ in knob.options})
-        if len(sizes) < 2 or not isinstance(knob.term.smoothness.knots, str):
+def _empty_intervals(fit: Fit) -> list[str]:
+    """List the indexes on which unpenalised knots leave an interval without rows."""
+    problem, parts, empty = fit.problem, fit.estimate.layout.parts, set()
+    for term in problem.terms:
+        if term.smoothness.knots == "quantile" or term.parts[0] in fit.description.shrunk:
             continue
-        top = df == sizes[-1] and df < live.problem.largest_df(knob.term)
-        if top or (df == sizes[0] and df > 1):
-            found.append(
-                f"The chosen df={df} for {knob_name(fit, knob)} is at the edge of the "
-                f"candidates, {sizes[0]} to {sizes[-1]}. Offer {'larger' if top else 'smaller'} "
-                "ones with df=range(...), or omit df and criterion for the automatic fit."
-            )
-    return found
+        for margin in {m for k in term.parts for m in parts[k].margins}:
+            if not isinstance(margin, Levels) and len(margin.cuts) > 1:
+                counts = problem.distributions[margin.index].below(margin.cuts)
+                if (np.diff(counts) == 0).any():
+                    empty.add(margin.index)
+    return [problem.index_names[k] for k in sorted(empty)]
 
 
-def _nearly_spanned(fit: Fit, live: Live) -> list[str]:
-    """List constant terms that the curves explain only because they vary."""
-    layout = fit.surface.layout
-    if live.estimate is None or not layout.varying.any() or not fit.estimated.any():
-        return []
-    design = live.estimate.factor[:, :-1]
-    constants = design[:, np.flatnonzero(fit.estimated)]
-    flat = [
-        design[:, place] @ constant_coef(part)
-        for part, place in zip(layout.parts, layout.slices, strict=True)
-        if part.varying
-    ]
-    left, before = (
-        np.sum(unexplained(curves, constants)[1] ** 2, axis=0)
-        for curves in (design[:, layout.varying], np.column_stack(flat))
-    )
-    return [
-        n for n, tiny in zip(fit.param_names, left < NEARLY_SPANNED * before, strict=True) if tiny
-    ]
+def check_joint_test(fit: Fit, constraints: int) -> None:
+    """Refuse a Wald test that the clusters cannot give, and warn of one that they give badly."""
+    count = min(fit.inference.clusters, default=np.inf)
+    if count <= constraints:
+        raise PLVCError(
+            f"{count} clusters cannot test {constraints} constraints jointly: their covariance "
+            "is singular. Test fewer, or use spec_test() against the smaller model."
+        )
+    if constraints > 1 and count < CLUSTERS_PER_CONSTRAINT * constraints:
+        warn(
+            f"With {count} clusters, a Wald test of {constraints} constraints rejects too often. "
+            "Use spec_test() against the smaller model, with multiplier='webb'."
+        )
 
 
-def reported_drops(fit: Fit) -> list[str]:
-    """List dropped constants, but not an intercept that varying dummies absorb."""
-    return [name for name in fit.dropped if name != "Intercept"]
-
-
-def review(fit: Fit, live: Live) -> None:
+def review(fit: Fit) -> None:
     """Issue every warning that a new fit deserves."""
-    if dropped := reported_drops(fit):
+    # Varying dummies absorb an intercept that the user never wrote.
+    if dropped := [name for name in fit.dropped if name != "Intercept"]:
         warn(
             f"Dropped {listing(dropped)}: the curves or earlier terms already span "
             f"{'them' if dropped[1:] else 'it'}, so no constant coefficient is "
             "identified. Remove such terms from the formula."
         )
-    if weak := _nearly_spanned(fit, live):
+    if empty := _empty_intervals(fit):
         warn(
-            f"The curves almost span {listing(weak)}, as they do any smooth function of "
-            "the index times a varying regressor. Its coefficient then rests on the "
-            "basis, not on the data. Remove the term."
-        )
-    empty = empty_intervals(live.problem, live.estimate) if live.estimate else []
-    if empty:
-        warn(
-            f"Some knot intervals of {listing(live.problem.index_names[k] for k in empty)} "
-            "are empty, as after a far outlier. A curve is NaN where it is not "
-            "identified. Use knots='quantile', lower df, or drop the outlying rows."
+            f"Some knot intervals of {listing(empty)} are empty, as after a far outlier. A "
+            "curve is NaN where it is not identified. Use knots='quantile', lower df, or drop "
+            "the outlying rows."
         )
     elif hidden := unidentified_curves(fit):
         warn(
@@ -129,11 +70,5 @@ def review(fit: Fit, live: Live) -> None:
             "values are NaN. The fit and the constant coefficients hold. "
             "Remove a regressor that repeats another or the index, or lower df."
         )
-    for message in _edges(fit, live):
+    for message in fit.description.warnings:
         warn(message)
-    if isinstance(fit.choice, KernelChoice) and fit.choice.thin:
-        warn(
-            f"The kernel window held too few rows around {fit.choice.thin} of the "
-            f"{fit.nobs} rows, and was widened there. Use a larger bandwidth, or drop "
-            "rows whose index lies far from the others."
-        )

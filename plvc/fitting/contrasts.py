@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from plvc._typing import Floats, Mask
+from plvc.design.basis import Layout, Levels, basis_matrix
+from plvc.design.source import Rows
 from plvc.exceptions import PLVCError, check_option
-from plvc.fitting.record import Fit
+from plvc.fitting.fit import Fit
 from plvc.formula.options import EXTRAPOLATIONS
 from plvc.inference.covariance import Sampling
-from plvc.series.basis import Layout, Levels, basis_matrix
-from plvc.series.source import Rows
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Combination:
 
 
 @dataclass(frozen=True)
-class Reach:
+class Extrapolation:
     """Points beyond the fitted range, those to be NaN, and the curves to run on."""
 
     outside: Mask
@@ -35,20 +35,34 @@ class Reach:
     linear: frozenset[int]
 
 
-def reach(fit: Fit, parts: Iterable[int], z: Sequence[Floats], count: int, override: Any) -> Reach:
+def _beyond(fit: Fit, k: int, low: float, high: float, values: Floats) -> Mask:
+    """Mark the values outside an index's range by more than rounding can explain."""
+    index, size = fit.encoding.indexes[k], max(abs(low), abs(high))
+    slack = 1e-12 * (high - low)
+    if index.time:  # a grid's ends come back to the millisecond, or nanosecond
+        slack += 2e-14 if index.time.duration and size < 1 else 2e-8
+    elif fit.encoding.factors[index.code].rounded:
+        slack += 2.0**-22 * max(size, high - low)
+    beyond = (values < low - slack) | (values > high + slack)
+    if beyond.any() and size < min(1e38, 2.0**14 * (high - low)):  # the ends, held as float32
+        beyond &= ~np.isin(values, np.array([low, high], dtype=np.float32))
+    return np.asarray(beyond)
+
+
+def extrapolation(
+    fit: Fit, parts: Iterable[int], z: Sequence[Floats], count: int, override: Any
+) -> Extrapolation:
     """Apply each curve's rule for extrapolation, or the override."""
     if override is not None:
         check_option("extrapolate", override, EXTRAPOLATIONS)
     outside, void, linear = (np.zeros(count, dtype=bool), np.zeros(count, dtype=bool), set())
     for k in parts:
         rule = override or fit.encoding.coefficients[k].extrapolate
-        for margin in fit.surface.layout.parts[k].margins:
+        for margin in fit.estimate.layout.parts[k].margins:
             if isinstance(margin, Levels):
                 continue
             index, values = fit.encoding.indexes[margin.index], z[margin.index]
-            # A grid's ends may come back rounded, and dates to the millisecond.
-            slack = 1e-12 * (margin.high - margin.low) + (2e-8 if index.time else 0.0)
-            beyond = (values < margin.low - slack) | (values > margin.high + slack)
+            beyond = _beyond(fit, margin.index, margin.low, margin.high, values)
             if not beyond.any():
                 continue
             if rule == "raise":
@@ -62,7 +76,7 @@ def reach(fit: Fit, parts: Iterable[int], z: Sequence[Floats], count: int, overr
             outside |= beyond
             void |= beyond & (rule == "nan")
             linear |= {k} if rule == "linear" else set()
-    return Reach(outside, void, frozenset(linear))
+    return Extrapolation(outside, void, frozenset(linear))
 
 
 def curve_rows(
@@ -90,7 +104,7 @@ def average_row(fit: Fit, layout: Layout, combination: Combination) -> Floats:
     for k, weight in combination.curves.items():
         margins = layout.parts[k].margins
         if combination.orders.keys() <= {margin.index for margin in margins}:
-            row[0, layout.slices[k]] = weight * fit.overview.means(margins, combination.orders)
+            row[0, layout.slices[k]] = weight * fit.descriptives.means(margins, combination.orders)
     return row
 
 
@@ -107,12 +121,12 @@ def design_rows(layout: Layout, rows: Rows, linear: frozenset[int]) -> Any:
 
 def point_values(fit: Fit, combination: Combination, rows: Callable[[Layout], Any]) -> Floats:
     """Return the estimates of some contrasts, and NaN for those not identified."""
-    surface = fit.surface
-    contrasts = rows(surface.layout)
-    hidden = surface.curve_null.hides(contrasts) | any(
-        k in surface.hidden for k in combination.curves
+    estimate = fit.estimate
+    contrasts = rows(estimate.layout)
+    hidden = estimate.curve_null.hides(contrasts) | any(
+        k in estimate.hidden for k in combination.curves
     )
-    return np.where(hidden, np.nan, contrasts @ surface.coef + combination.offset)
+    return np.where(hidden, np.nan, contrasts @ estimate.coef + combination.offset)
 
 
 def law_of(fit: Fit, combination: Combination) -> Sampling:

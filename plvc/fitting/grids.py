@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from plvc._typing import Floats, Mask
+from plvc.design.basis import Levels, Margin
 from plvc.exceptions import PLVCError, listing
-from plvc.fitting.record import Fit
-from plvc.series.basis import Levels, Margin
+from plvc.fitting.fit import Fit
 
 GRID_SIZES = {1: 100, 2: 25, 3: 8}  # along each continuous index, by their number
 
@@ -42,7 +42,7 @@ class Points:
 
 def margin_of(fit: Fit, index: int) -> Margin:
     """Return some basis on an index; all have the same range or levels."""
-    parts = (part for part in fit.surface.layout.parts if part.varying)
+    parts = (part for part in fit.estimate.layout.parts if part.varying)
     return next(m for part in parts for m in part.margins if m.index == index)
 
 
@@ -66,7 +66,7 @@ def default_axes(fit: Fit, indexes: tuple[int, ...]) -> dict[int, Floats]:
 
 def plotting_axes(fit: Fit, indexes: tuple[int, ...]) -> tuple[dict[int, Floats], str]:
     """Return the values to draw, and words for the indexes that are held fixed."""
-    axes, sketches = default_axes(fit, indexes), fit.overview.sketches
+    axes, sketches = default_axes(fit, indexes), fit.descriptives.sketches
     continuous = [k for k in indexes if k in sketches]
     if len(continuous) == 1:
         # Quantiles add detail where a skewed index has its rows.

@@ -1,1 +1,1 @@
-"""From a formula and a frame to clean arrays. The only code that imports patsy."""
+"""From text to terms, and the encodings that predictions reuse. Only this imports patsy."""

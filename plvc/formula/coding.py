@@ -1,22 +1,23 @@
 """Name and code the columns as patsy does, and lay out the model's parts."""
 
 import math
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 import patsy
+from patsy.util import SortAnythingKey
 
-from plvc.exceptions import PLVCError, suggest
-from plvc.formula.encoding import Coefficient, Column, Factor, Index, Piece
-from plvc.formula.options import smoothness
-from plvc.formula.parse import Formula, Terms, Varying
-from plvc.formula.survey import Seen
+from plvc.design.basis import Levels, Part
+from plvc.design.problem import Term
+from plvc.exceptions import PLVCError, suggest, warn
+from plvc.formula.encoding import Coefficient, Column, Factor, Index, Kind, Piece
+from plvc.formula.options import read_options, smoothness
+from plvc.formula.parse import Formula, Terms, Varying, spelling
 from plvc.limits import MAX_COLUMNS
-from plvc.series.basis import Levels, Part
-from plvc.series.problem import Term
 
 MANY_DUMMIES = 12  # from this many, a set of dummies is held as one column of codes
 
@@ -41,19 +42,52 @@ def _choices(subterm: Any, factor: Any, code: str, width: int) -> list[Piece]:
     ]
 
 
+def levels_of(code: str, kind: Kind, present: frozenset[Any]) -> tuple[Any, ...] | None:
+    """Return a factor's levels in patsy's order, or None if it is a number or time."""
+    if kind.name in ("numeric", "time"):
+        return None
+    if kind.levels is not None:
+        if unknown := present - set(kind.levels):
+            raise PLVCError(
+                f"{code} has the value {min(unknown, key=str)!r}, which is not among "
+                "its `levels`. Add it there, or drop those rows."
+            )
+        return kind.levels
+    if kind.name == "bool":
+        return (False, True)
+    if kind.ordered:
+        return tuple(label for label in kind.labels if label in present)
+    return tuple(sorted(present, key=SortAnythingKey))
+
+
+def _contrast(code: str, kind: Kind, levels: tuple[Any, ...]) -> Any:
+    """Let a position, as in Treatment(1), count the declared levels that have no rows too."""
+    contrast = kind.contrast
+    for name in ("reference", "omit") if kind.ordered and kind.levels is None else ():
+        place = getattr(contrast, name, None)
+        if isinstance(place, int) and -len(kind.labels) <= place < len(kind.labels):
+            label = place if place in kind.labels else kind.labels[place]
+            if label not in levels:
+                raise PLVCError(
+                    f"{code} refers to the level {label!r}, which has no rows. Name another."
+                )
+            contrast = type(contrast)(**{name: label})
+    return contrast
+
+
 def _groups(
-    formula: Formula, terms: Terms, factors: Mapping[str, Factor], seen: Mapping[str, Seen]
+    formula: Formula, terms: Terms, factors: Mapping[str, Factor], kinds: Mapping[str, Kind]
 ) -> list[_Group]:
     """Ask patsy for the coding, on one made-up row that has the right levels."""
     row, codes = {}, {}
     for code in {code for term in terms for code in term}:
         levels, label = factors[code].levels, formula.label(code)
         codes[label] = code
-        row[label] = np.zeros((1, seen[code].width))
+        row[label] = np.zeros((1, kinds[code].width))
         if levels is not None:
-            row[label] = patsy.builtins.C(levels[:1], seen[code].value.contrast, levels)
+            row[label] = patsy.builtins.C(levels[:1], _contrast(code, kinds[code], levels), levels)
     for term in terms:
-        size = math.prod(len(factors[code].levels or ()) or seen[code].width for code in term)
+        size = math.prod(len(factors[code].levels or ()) or kinds[code].width for code in term)
         if size > 2 * MAX_COLUMNS:
             raise PLVCError(
                 f"{':'.join(term)} would have about {size:,} columns; the limit is "
@@ -73,7 +107,7 @@ def _groups(
     for term, subterms in info.term_codings.items():
         for subterm in subterms:
             choices = [
-                _choices(subterm, factor, code, seen[code].width)
+                _choices(subterm, factor, code, kinds[code].width)
                 for factor in subterm.factors
                 for code in [codes[factor.name()]]
             ]
@@ -90,7 +124,7 @@ class Coding:
 
     formula: Formula
     factors: Mapping[str, Factor]
-    seen: Mapping[str, Seen]
+    kinds: Mapping[str, Kind]
     columns: dict[Column, int] = field(default_factory=dict)
     indexes: list[Index] = field(default_factory=list)
     parts: list[Part] = field(default_factory=list)
@@ -115,7 +149,7 @@ class Coding:
         if absorbed:
             # Coded beside an intercept, dummies keep their reference level.
             terms = ((), *(term for term in terms if term))
-        for group in _groups(self.formula, terms, self.factors, self.seen)[absorbed:]:
+        for group in _groups(self.formula, terms, self.factors, self.kinds)[absorbed:]:
             if not self._add_dummies(group):
                 for name, column in zip(group.names, group.columns, strict=True):
                     self.parts.append(Part(self._column(column)))
@@ -137,7 +171,7 @@ class Coding:
 
     def add_varying(self, varying: Varying) -> None:
         indexes = tuple(self._index(code, self.factors[code].levels) for code in varying.by)
-        groups = _groups(self.formula, varying.terms, self.factors, self.seen)
+        groups = _groups(self.formula, varying.terms, self.factors, self.kinds)
         order = [set(term) for term in varying.terms]
         first = len(self.parts)
         for group in sorted(groups, key=lambda group: order.index(set(group.term))):
@@ -157,22 +191,64 @@ class Coding:
                     )
                 )
         times = [self.indexes[k].time for k in indexes if self.indexes[k].levels is None]
+        if not times and replace(varying.options, extrapolate="raise") != read_options():
+            warn(
+                f"{', '.join(varying.by)} is categorical, so each level gets its own coefficient, "
+                "and df, degree, knots and basis play no part. Leave them out, or make the "
+                "index a number."
+            )
         options = smoothness(varying.options, times)
         if parts := tuple(range(first, len(self.parts))):
             self.terms.append(Term(parts, indexes, options))
 
 
-def code_model(formula: Formula, factors: Mapping[str, Factor], seen: Mapping[str, Seen]) -> Coding:
+def code_model(
+    formula: Formula, factors: Mapping[str, Factor], kinds: Mapping[str, Kind]
+) -> Coding:
     """Collect the constant parts, then each vc() term's."""
-    coding = Coding(formula, factors, seen)
+    coding = Coding(formula, factors, kinds)
+    for first, second in formula.ratios:
+        if all(code in kinds and kinds[code].name == "numeric" for code in (first, second)):
+            warn(
+                f"In a formula, {first}/{second} means {first} + {first}:{second}. Write that, "
+                f"or I({first} / {second}) for the ratio."
+            )
     coding.add_constants()
     for varying in formula.varying:
         coding.add_varying(varying)
     return coding
 
 
+def as_fitted(text: str, names: list[str]) -> str:
+    """Respell the names in some text, which may have other spaces and quotes, as the fit does."""
+    known = {spelling(name): name for name in names if "(" in name and name not in text}
+    patterns = [
+        r"\s*".join("['\"]" if c == "'" else re.escape(c) for c in key.replace(" ", ""))
+        for key in sorted(known, key=len, reverse=True)
+    ]
+    if not patterns:
+        return text
+    pattern = rf"(?<![\w.(])(?:{'|'.join(patterns)})"
+    return re.sub(pattern, lambda found: known.get(spelling(found[0]), found[0]), text)
+
+
+def constraint(hypothesis: Any, names: list[str]) -> tuple[Any, Any]:
+    """Read a hypothesis, in any of patsy's forms, as R and q in R gamma = q."""
+    if isinstance(hypothesis, list) and all(isinstance(one, str) for one in hypothesis):
+        hypothesis = ", ".join(hypothesis)
+    if isinstance(hypothesis, str):
+        hypothesis = as_fitted(hypothesis, names)
+    try:
+        found = patsy.DesignInfo(names).linear_constraint(hypothesis)
+    except patsy.PatsyError as error:
+        raise ValueError(error.message) from error
+    return found.coefs, found.constants.ravel()
+
+
 def linear_combination(expression: Any, names: list[str]) -> tuple[Any, float]:
     """Read "a + 2*b - 1" as a weight for each name, and an offset."""
+    if isinstance(expression, str):
+        expression = as_fitted(expression, names)
     if isinstance(expression, str) and expression.strip() in names:
         return np.eye(len(names))[names.index(expression.strip())], 0.0
     if not isinstance(expression, str) or not names:

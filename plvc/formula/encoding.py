@@ -1,25 +1,39 @@
 """How a frame becomes arrays: all that a fit remembers in order to predict."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from plvc._typing import Floats, Ints, Mask
+from plvc._typing import Floats, Ints
 from plvc.exceptions import PLVCError, listing
-from plvc.formula.expressions import Expression, evaluate
+from plvc.formula.expressions import Expression
 from plvc.formula.scope import Scope
-from plvc.formula.table import get_column, has_column, missing_column
 from plvc.formula.times import TimeScale
-from plvc.formula.transforms import Learned, infinite_error, with_transforms
-from plvc.formula.values import Value, as_numbers
-from plvc.series.source import Rows
+from plvc.formula.transforms import Learned
 
 # A factor, and which of its columns or levels to take, or a contrast over its levels.
 Piece = tuple[str, int | tuple[float, ...]]
 Column = tuple[Piece, ...]
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What a factor holds: "numeric" or "time" values, or categories.
+
+    Those are "declared" by C(), a pandas "category", "text", or "bool", which also counts
+    as a number. `labels` are in a meaningful order if `ordered`.
+    """
+
+    name: str
+    width: int = 1
+    labels: tuple[Any, ...] = ()
+    ordered: bool = False
+    levels: tuple[Any, ...] | None = None  # as given to C()
+    contrast: Any = None
+    time: TimeScale | None = None
 
 
 @dataclass(frozen=True)
@@ -30,6 +44,7 @@ class Factor:
     learned: tuple[Learned, ...]
     levels: tuple[Any, ...] | None
     time: TimeScale | None
+    rounded: bool = False  # whether it came from float32 columns
 
 
 @dataclass(frozen=True)
@@ -50,7 +65,9 @@ class Index:
         try:
             if self.time:
                 return self.time.to_days(values)
-            return np.asarray(pd.Series(values).to_numpy(dtype=float, na_value=np.nan))
+            if (column := pd.Series(values)).dtype.kind in "mM":
+                raise TypeError("times are not numbers")
+            return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
         except (TypeError, ValueError) as error:
             raise PLVCError(
                 f"{self.name} holds {'times' if self.time else 'numbers'}; got values "
@@ -115,92 +132,3 @@ def level_codes(name: str, levels: Sequence[Any], labels: Sequence[Any], codes: 
             f"not see. Use one of {listing(map(repr, levels))}, or refit with that level."
         )
     return np.asarray(found)
-
-
-def encode(
-    encoding: Encoding, values: Mapping[str, Value], keep: Mask, response: bool = True
-) -> Rows:
-    """Build the columns of the kept rows."""
-    count = int(np.count_nonzero(keep))
-    rows: Any = slice(None) if count == len(keep) else keep
-    if not count:
-        empty = np.empty(0)
-        return Rows(empty, (empty,) * len(encoding.columns), (empty,) * len(encoding.indexes))
-    coded: dict[str, Ints] = {}
-
-    def numbers(code: str, column: int = 0) -> Floats:
-        return np.ascontiguousarray(as_numbers(values[code])[:, column][rows])
-
-    def codes(code: str, levels: Sequence[Any]) -> Ints:
-        value = values[code]
-        if value.data.ndim == 1:
-            return level_codes(code, levels, value.labels, value.data[rows])
-        # New data may hold as plain numbers what was fitted as categories.
-        labels, positions = np.unique(numbers(code), return_inverse=True)
-        return level_codes(code, levels, labels.tolist(), positions)
-
-    def piece(code: str, choice: int | tuple[float, ...]) -> Floats:
-        if (levels := encoding.factors[code].levels) is None:
-            assert isinstance(choice, int)
-            return numbers(code, choice)
-        if code not in coded:
-            coded[code] = codes(code, levels)
-        if isinstance(choice, int):
-            return np.asarray(coded[code] == choice, dtype=float)
-        return np.array(choice)[coded[code]]
-
-    x = []
-    for column in encoding.columns:
-        product = piece(*column[0])
-        for other in column[1:]:
-            product = product * piece(*other)
-        x.append(product)
-    z = [
-        numbers(index.code) if index.levels is None else codes(index.code, index.levels) * 1.0
-        for index in encoding.indexes
-    ]
-    y = numbers(encoding.response) if response and encoding.response else np.zeros(count)
-    return Rows(y, tuple(x), tuple(z))
-
-
-def _new_value(factor: Factor, frame: Any, names: Mapping[str, Any]) -> Value:
-    expression = factor.expression
-    everything = np.ones(len(frame), dtype=bool)
-    bound = with_transforms(expression, factor.learned, names, everything)
-    value = evaluate(expression, frame, bound)
-    if factor.levels is not None or value.missing.all():
-        return value
-    if factor.time and expression.source == "_c0":
-        index = Index(expression.code, expression.code, None, factor.time)
-        days = index.to_numbers(get_column(frame, expression.columns[0]))
-        return Value("time", days[:, None], np.isnan(days))
-    if value.kind not in (("time",) if factor.time else ("numeric", "bool")):
-        shown = f" such as {value.labels[0]!r}" if value.labels else ""
-        raise PLVCError(
-            f"{expression.code} held {'times' if factor.time else 'numbers'} in the fit, "
-            f"but the new data hold {value.kind} values{shown}. Convert the column."
-        )
-    if infinite := int(np.isinf(as_numbers(value)).any(axis=1).sum()):
-        raise infinite_error(expression.code, infinite)
-    return value
-
-
-def needed_columns(encoding: Encoding, frame: Any) -> list[Any]:
-    """List the columns that a prediction reads, checking that the frame has them."""
-    factors = [encoding.factors[code] for code in encoding.predictors]
-    columns = [name for factor in factors for name in factor.expression.columns]
-    for name in columns:
-        if not has_column(frame, name):
-            raise missing_column(frame, name, "To predict, the model needs its variables, but")
-    return columns
-
-
-def encode_new(encoding: Encoding, frame: Any) -> tuple[Rows, Mask]:
-    """Encode the complete rows of new data, and mark which those are."""
-    needed_columns(encoding, frame)
-    names = encoding.scope.opened()
-    values = {c: _new_value(encoding.factors[c], frame, names) for c in encoding.predictors}
-    keep = np.ones(len(frame), dtype=bool)
-    for value in values.values():
-        keep &= ~value.missing
-    return encode(encoding, values, keep, response=False), keep

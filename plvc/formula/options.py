@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from plvc.design.problem import Smoothness
 from plvc.exceptions import PLVCError, check_integer, check_option
 from plvc.formula.times import TimeScale
 from plvc.limits import MAX_CANDIDATES, MAX_DEGREE, MAX_DF, MAX_POWER_DF
-from plvc.series.problem import Smoothness
 
 KEYWORDS = ("by", "df", "degree", "knots", "basis", "extrapolate")
 EXTRAPOLATIONS = ("raise", "nan", "constant", "linear")

@@ -4,7 +4,6 @@ import ast
 import io
 import re
 import tokenize
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -13,7 +12,8 @@ from typing import Any
 
 import patsy
 
-from plvc.exceptions import PLVCError, check_keywords
+from plvc.exceptions import PLVCError, check_keywords, warn
+from plvc.formula import habits
 from plvc.formula.options import KEYWORDS, Options, read_options
 from plvc.formula.scope import FALLBACK
 
@@ -28,6 +28,7 @@ class Varying:
     terms: Terms
     by: tuple[str, ...]
     options: Options
+    implied: bool = False  # whether it has an intercept that was not written
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Formula:
     constant: Terms
     varying: tuple[Varying, ...]
     labels: dict[str, str] = field(default_factory=dict)
+    ratios: tuple[tuple[str, str], ...] = ()  # each a/b
 
     @property
     def codes(self) -> tuple[str, ...]:
@@ -55,14 +57,14 @@ class Formula:
 def _reading(text: str) -> Iterator[None]:
     """Turn any failure of patsy's or Python's parser into a clear error."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
+        yield
     except PLVCError:
         raise
     except Exception as error:
         reason = getattr(error, "message", None) or getattr(error, "msg", None) or error
-        raise PLVCError(f"Cannot read {text!r}: {reason}. {EXAMPLE}") from error
+        raise PLVCError(
+            f"Cannot read {text!r}: {reason}. {EXAMPLE} Quote an odd name as Q('a b')."
+        ) from error
 
 
 def python_tree(code: str) -> ast.expr:
@@ -76,6 +78,7 @@ def _sides(text: str) -> tuple[Terms, Terms]:
         if re.search(r"\*\*\s*\d{3}", re.sub(r"\w\([^()]*\)", "", text)):
             raise PLVCError(f"The power in {text!r} is too large. Use I(x**k) for powers.")
         model = patsy.ModelDesc.from_formula(text)
+        habits.check_operators(text)
     left, right = (
         tuple(tuple(factor.code for factor in term.factors) for term in side)
         for side in (model.lhs_termlist, model.rhs_termlist)
@@ -125,6 +128,14 @@ def _evaluate(name: str, node: ast.expr, names: Mapping[str, Any]) -> Any:
         ) from error
 
 
+def _is_sum(node: ast.expr) -> bool:
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)):
+        return False
+    return isinstance(node.right, ast.Name) and (
+        isinstance(node.left, ast.Name) or _is_sum(node.left)
+    )
+
+
 def _varying(code: str, names: Mapping[str, Any]) -> Varying:
     first, rest = _split_call(code)
     if not first.strip() or re.match(r"\s*\w+\s*=(?!=)", first):
@@ -159,7 +170,13 @@ def _varying(code: str, names: Mapping[str, Any]) -> Varying:
             "Write vc(x1 + x2, by=z), or vc(1, by=z)."
         )
     values = {name: _evaluate(name, node, names) for name, node in nodes.items()}
-    return Varying(terms, indexes, read_options(**values))
+    if any(map(_is_sum, members)):
+        warn(
+            f"by={ast.unparse(by)} is one index, the sum. Write by=[a, b] for two indexes, or "
+            "by=I(a + b) if the sum is meant."
+        )
+    implied = () in terms and not re.search(r"(^|\+)\s*1\s*($|\+)", first)
+    return Varying(terms, indexes, read_options(**values), implied)
 
 
 def lookup_code(name: str) -> str:
@@ -179,6 +196,7 @@ def parse(text: Any, names: Mapping[str, Any], response: bool = True) -> Formula
     if not isinstance(text, str):
         raise PLVCError(f"The formula must be a string; got {type(text).__name__}. {EXAMPLE}")
     text = re.sub(r"\s*\n\s*", " ", text).strip()
+    habits.check_text(text)
     left, right = _sides(text)
     if any(_calls_vc(code) for term in left for code in term):
         raise PLVCError(f"vc() belongs on the right of ~; got {text!r}. {EXAMPLE}")
@@ -204,4 +222,20 @@ def parse(text: Any, names: Mapping[str, Any], response: bool = True) -> Formula
         )
     if response and not right:
         raise PLVCError(f"The formula {text!r} has no terms on its right. {EXAMPLE}")
-    return Formula(text, left[0][0] if left else None, tuple(constant), tuple(varying))
+    if () not in right and any(one.implied for one in varying):
+        warn(
+            "The formula removes the intercept, but vc() brings its own, which stays. Write "
+            "vc(0 + x, by=z) to remove that too, or vc(1 + x, by=z) to keep it."
+        )
+    inner = (_split_call(term[0])[0] for term in right if term and _calls_vc(term[0]))
+    ratios = tuple(pair for part in (text, *inner) for pair in habits.ratios(part))
+    return Formula(text, left[0][0] if left else None, tuple(constant), tuple(varying), {}, ratios)
+
+
+def spelling(text: str) -> str:
+    """Reduce a term's name to what spaces and kinds of quote cannot change."""
+    pieces = re.split(r"""('[^']*'|"[^"]*"|\[[^][]*\]$)""", text.strip())
+    return "".join(
+        (f"'{piece[1:-1]}'" if piece[0] == '"' else piece) if k % 2 else "".join(piece.split())
+        for k, piece in enumerate(pieces)
+    )

@@ -2,27 +2,22 @@
 
 import builtins
 import copy
-import importlib
 import numbers
-import pickle
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import patsy
 import patsy.builtins
 
-from plvc.exceptions import PLVCError, warn
+from plvc.exceptions import PLVCError
 
-FALLBACK = {
-    **vars(builtins),
-    "np": np,
-    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
-}
+PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+FALLBACK = {**vars(builtins), "np": np, **PATSY}
 
 
 def caller_names(eval_env: Any, depth: int) -> dict[str, Any]:
@@ -54,39 +49,33 @@ def light_names(names: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def holds_rows(value: Any) -> bool:
+    """Say whether a value is a table, an array, or a dict of them."""
+    if isinstance(value, dict):
+        return any(map(holds_rows, value.values()))
+    return not isinstance(value, type | ModuleType) and len(getattr(value, "shape", ())) > 0
+
+
 @dataclass(frozen=True)
-class Stored:
-    """A saved value, opened only when a formula is evaluated again."""
+class Unavailable:
+    """Stands for a value that a saved result could not bring back."""
 
-    module: str | None = None
-    payload: bytes | None = None
+    reason: str
 
-    def open(self, name: str) -> Any:
-        try:
-            if self.module is not None:
-                return importlib.import_module(self.module)
-            return pickle.loads(self.payload or b"")
-        except Exception as error:
-            raise PLVCError(
-                f"The formula's {name!r} could not be restored from the saved result "
-                f"({error}). Install what it needs, or fit the model again."
-            ) from error
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        raise PLVCError(self.reason)
+
+    @property
+    def __patsy_stateful_transform__(self) -> Any:
+        raise PLVCError(self.reason)
 
 
-def store(name: str, value: Any) -> Any:
-    """Return plain values as they are, and anything else as `Stored`."""
-    if isinstance(value, Stored) or type(value) in (int, float, str, bool, type(None)):
-        return value
-    if isinstance(value, ModuleType):
-        return Stored(module=value.__name__)
-    try:
-        return Stored(payload=cloudpickle.dumps(value, protocol=4))
-    except Exception as error:
-        warn(
-            f"The formula's {name!r} cannot be saved ({error}), so the loaded result "
-            "will not predict new rows. Compute that term as a column first."
-        )
-        return Stored()
+class Deferred(ABC):
+    """A saved value that is opened only when a formula is evaluated again."""
+
+    @abstractmethod
+    def restore(self, name: str) -> Any:
+        """Return the value, or `Unavailable`."""
 
 
 @dataclass(frozen=True)
@@ -99,8 +88,13 @@ class Scope:
         mutable = isinstance(value, list | dict | set) or hasattr(value, "__array__")
         self.values[name] = copy.copy(value) if mutable else value
 
+    def constant(self, value: Any) -> str:
+        """Keep a computed value, and return a name for it."""
+        self.remember(name := f"_k{len(self.values)}", value)
+        return name
+
     def opened(self) -> dict[str, Any]:
         return {
-            name: value.open(name) if isinstance(value, Stored) else value
+            name: value.restore(name) if isinstance(value, Deferred) else value
             for name, value in self.values.items()
         }

@@ -1,5 +1,7 @@
 """Dates, periods and durations as elapsed days."""
 
+import datetime
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,10 +37,11 @@ class TimeScale:
         return np.asarray((dates.to_numpy() - np.datetime64(0, "D")) / _DAY, dtype=float)
 
     def from_days(self, days: Floats) -> Any:
-        """Convert days back, to the millisecond."""
-        ticks = np.round(np.asarray(days) * 86_400_000).astype(np.int64)
+        """Convert days back: to the millisecond, or durations under a day to the nanosecond."""
+        short = self.duration and np.abs(days).max(initial=0) < 1
+        ticks = np.round(np.asarray(days) * (864e11 if short else 864e5)).astype(np.int64)
         if self.duration:
-            return pd.TimedeltaIndex(ticks.astype("m8[ms]"))
+            return pd.TimedeltaIndex(ticks.astype("m8[ns]" if short else "m8[ms]"))
         dates = pd.DatetimeIndex(ticks.astype("M8[ms]"))
         return dates.tz_localize("UTC").tz_convert(self.zone) if self.zone else dates
 
@@ -47,11 +50,17 @@ def zone_name(zone: Any) -> str | None:
     """Return a name that pandas can look up again, or else UTC."""
     if zone is None:
         return None
-    try:
-        pd.Timestamp(0, tz=str(zone))
-    except Exception:
-        return "UTC"
-    return str(zone)
+    names = [
+        str(zone),
+        str(getattr(zone, "_filename", "")).rpartition("zoneinfo/")[2],
+    ]  # dateutil's
+    if (offset := zone.utcoffset(None)) is not None:
+        names.append(str(datetime.timezone(offset)))
+    for name in filter(None, names):
+        with suppress(Exception):
+            if not name.startswith("tz") and pd.Timestamp(0, tz=name).tz:
+                return name
+    return "UTC"
 
 
 def time_scale(column: Any) -> TimeScale | None:

@@ -1,4 +1,4 @@
-"""Stateful transforms, such as center() and bs(), learned from the rows in use."""
+"""Stateful transforms, such as center() and bs(): what they learn, and how it is applied."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,13 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import patsy
+from patsy.state import Center, Standardize
 
 from plvc._typing import Floats, Mask
-from plvc.exceptions import PLVCError
-from plvc.formula.expressions import Expression, missing_inputs, run
+from plvc.formula.expressions import Expression
 from plvc.formula.scope import FALLBACK
-from plvc.series.source import Source, only
 
 
 @dataclass(frozen=True)
@@ -22,20 +20,64 @@ class Learned:
     state: dict[str, Any]
 
 
-def _arguments(*arguments: Any, **keywords: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    return arguments, keywords
+@dataclass(frozen=True)
+class Arguments:
+    """What a transform was called with."""
+
+    positional: tuple[Any, ...]
+    keywords: dict[str, Any]
+
+    def data(self, count: int) -> list[Any]:
+        """Return those that have a value for each of `count` rows."""
+        every = [*self.positional, *self.keywords.values()]
+        return [one for one in every if np.shape(one)[:1] == (count,)] or every[:1]
+
+    def numbers(self, count: int) -> Floats:
+        return np.column_stack([np.asarray(one, dtype=float) for one in self.data(count)])
+
+    def take(self, rows: Mask) -> "Arguments":
+        def cut(one: Any) -> Any:
+            return np.asarray(one, dtype=float)[rows] if np.shape(one)[:1] == rows.shape else one
+
+        return Arguments(
+            tuple(map(cut, self.positional)), {k: cut(v) for k, v in self.keywords.items()}
+        )
 
 
-def _in_rows(arguments: Sequence[Any], rows: Mask) -> list[Any]:
-    return [
-        np.asarray(one, dtype=float)[rows] if np.shape(one)[:1] == rows.shape else one
-        for one in arguments
-    ]
+def arguments_of(*positional: Any, **keywords: Any) -> Arguments:
+    """Stand in for a transform, to catch what it is called with."""
+    return Arguments(positional, keywords)
 
 
-def _finite(values: Any) -> Mask:
-    numbers = np.asarray(values, dtype=float)
-    return np.asarray(np.isfinite(numbers).all(axis=tuple(range(1, numbers.ndim))))
+def transform_class(name: str, names: Mapping[str, Any]) -> Any:
+    """Return the class behind a stateful transform, under whatever name it goes."""
+    return (names[name] if name in names else FALLBACK[name]).__patsy_stateful_transform__
+
+
+def pools(kind: Any) -> bool:
+    """Say whether a transform needs only moments, which partitions can pool."""
+    return kind in (Center, Standardize)
+
+
+def memorise(kind: Any, arguments: Arguments, rows: Mask) -> dict[str, Any]:
+    """Learn a transform's state from some rows."""
+    own = arguments.take(rows)
+    if pools(kind):
+        values = own.data(int(rows.sum()))[0]
+        mean = values.sum(axis=0) / max(len(values), 1)
+        return {"count": len(values), "mean": mean, "squares": ((values - mean) ** 2).sum(axis=0)}
+    transform = kind()
+    transform.memorize_chunk(*own.positional, **own.keywords)
+    transform.memorize_finish()
+    return dict(vars(transform))
+
+
+def pool(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+    """Combine the moments of two sets of rows."""
+    count, gap = first["count"] + second["count"], second["mean"] - first["mean"]
+    share = second["count"] / max(count, 1)
+    squares = first["squares"] + second["squares"] + gap**2 * first["count"] * share
+    return {"count": count, "mean": first["mean"] + gap * share, "squares": squares}
 
 
 def _scaled(
@@ -47,17 +89,16 @@ def _scaled(
     return np.asarray(values)
 
 
-def _apply(function: Any, learned: Learned, keep: Mask, *arguments: Any, **keywords: Any) -> Any:
-    if function is patsy.center:
-        return partial(_scaled, rescale=False)(learned.state, *arguments, **keywords)
-    if function is patsy.standardize:
-        return _scaled(learned.state, *arguments, **keywords)
-    transform = function.__patsy_stateful_transform__()
+def _apply(kind: Any, learned: Learned, keep: Mask, /, *positional: Any, **keywords: Any) -> Any:
+    if pools(kind):
+        return partial(_scaled, rescale=kind is Standardize)(learned.state, *positional, **keywords)
+    transform, arguments = kind(), Arguments(positional, keywords)
     vars(transform).update(learned.state)
-    rows = keep & _finite(arguments[0])
+    rows = keep & np.isfinite(arguments.numbers(len(keep))).all(axis=1)
     if not rows.any():
         return np.full(len(rows), np.nan)
-    values = np.asarray(transform.transform(*_in_rows(arguments, rows), **keywords))
+    own = arguments.take(rows)
+    values = np.asarray(transform.transform(*own.positional, **own.keywords))
     filled = np.full((len(rows), *values.shape[1:]), np.nan)
     filled[rows] = values
     return filled
@@ -66,90 +107,11 @@ def _apply(function: Any, learned: Learned, keep: Mask, *arguments: Any, **keywo
 def with_transforms(
     expression: Expression, learned: Sequence[Learned], names: Mapping[str, Any], keep: Mask
 ) -> dict[str, Any]:
-    """Return the names under which an expression finds its learned transforms."""
-    bound = {**names, "_arguments": _arguments}
-    for k, ((name, _), state) in enumerate(zip(expression.calls, learned, strict=False)):
-        bound[f"_t{k}"] = partial(_apply, names.get(name, FALLBACK.get(name)), state, keep)
+    """Bind an expression's transforms; one that is not learned yet returns its data."""
+    bound = {**names, "_arguments": arguments_of}
+    for k, (name, _) in enumerate(expression.calls):
+        if k < len(learned):
+            bound[f"_t{k}"] = partial(_apply, transform_class(name, names), learned[k], keep)
+        else:
+            bound[f"_t{k}"] = lambda *a, **kw: Arguments(a, kw).data(len(keep))[0]
     return bound
-
-
-def missing_before_learning(expression: Expression, frame: Any, names: Mapping[str, Any]) -> Mask:
-    """Mark the rows that the innermost transforms cannot use."""
-    missing = missing_inputs(expression, frame)
-    for _, call in expression.calls:
-        if "_t" not in call:
-
-            def gaps(found: Any, missing: Mask = missing) -> Mask:
-                numbers = np.asarray(found[0][0], dtype=float)
-                return missing | np.isnan(numbers).any(axis=tuple(range(1, numbers.ndim)))
-
-            missing = run(expression, call, frame, {**names, "_arguments": _arguments}, gaps)
-    return missing
-
-
-def _moments(values: Floats) -> dict[str, Any]:
-    mean = values.sum(axis=0) / max(len(values), 1)
-    return {"count": len(values), "mean": mean, "squares": ((values - mean) ** 2).sum(axis=0)}
-
-
-def _pool(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
-    count, gap = first["count"] + second["count"], second["mean"] - first["mean"]
-    share = second["count"] / max(count, 1)
-    squares = first["squares"] + second["squares"] + gap**2 * first["count"] * share
-    return {"count": count, "mean": first["mean"] + gap * share, "squares": squares}
-
-
-def _learn_next(
-    expression: Expression,
-    learned: Sequence[Learned],
-    frames: Source[Any],
-    keep: Source[Mask],
-    names: Mapping[str, Any],
-) -> Learned:
-    name, call = expression.calls[len(learned)]
-    function = names.get(name, FALLBACK.get(name))
-    moments = function in (patsy.center, patsy.standardize)
-    if frames.lazy and not moments:
-        raise PLVCError(
-            f"{name}() in {expression.code} needs all rows at once, which Dask data do "
-            "not allow. Use vc(1, by=x) for a spline, or compute the column first."
-        )
-
-    def memorise(frame: Any, rows: Mask) -> dict[str, Any]:
-        def finish(found: Any) -> dict[str, Any]:
-            arguments, keywords = found
-            infinite = rows & ~_finite(arguments[0])
-            if np.isinf(np.asarray(arguments[0], dtype=float)[infinite]).any():
-                raise infinite_error(expression.code, int(infinite.sum()))
-            arguments = _in_rows(arguments, rows & ~infinite)
-            if moments:
-                return _moments(arguments[0])
-            transform = function.__patsy_stateful_transform__()
-            transform.memorize_chunk(*arguments, **keywords)
-            transform.memorize_finish()
-            return dict(vars(transform))
-
-        bound = with_transforms(expression, learned, names, rows)
-        state: dict[str, Any] = run(expression, call, frame, bound, finish)
-        return state
-
-    states = frames.map(memorise, keep)
-    return Learned(states.reduce(dict, _pool) if moments else only(states))
-
-
-def learn(
-    expression: Expression, frames: Source[Any], keep: Source[Mask], names: Mapping[str, Any]
-) -> tuple[Learned, ...]:
-    """Learn an expression's transforms, innermost first."""
-    learned: tuple[Learned, ...] = ()
-    for _ in expression.calls:
-        learned += (_learn_next(expression, learned, frames, keep, names),)
-    return learned
-
-
-def infinite_error(code: str, count: int) -> PLVCError:
-    """Return the error for an expression with infinite values."""
-    return PLVCError(
-        f"{code} is infinite in {count} row{'s' * (count != 1)}, as a logarithm is at "
-        "zero. Drop those rows, set them to NaN, or use a transform such as np.log1p."
-    )

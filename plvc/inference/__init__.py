@@ -1,1 +1,1 @@
-"""Covariances, bands, the variance function and the wild bootstrap."""
+"""Covariances, bands, Wald tests and the wild bootstrap, for any estimator."""

@@ -1,11 +1,11 @@
-"""Critical values for pointwise intervals and uniform bands, and Wald tests."""
+"""Critical values for pointwise intervals and uniform bands."""
 
 import numpy as np
 from scipy import special
 
 from plvc._typing import Floats
+from plvc.tuning import BAND_DRAWS
 
-DRAWS = 10_000
 _SEED = 2005  # fixed, so that the same call gives the same band
 
 
@@ -29,30 +29,12 @@ def uniform_critical(loadings: Floats, alpha: float, df: float | None) -> float:
     if components.shape[1] == 1:
         return pointwise_critical(alpha, df)
     level = alpha / len(unit)  # Bonferroni's, for tails that the draws cannot reach
-    if alpha * DRAWS >= 5:
-        normal = np.random.default_rng(_SEED).standard_normal((components.shape[1], DRAWS))
-        largest = np.zeros(DRAWS)
+    if alpha * BAND_DRAWS >= 5:
+        normal = np.random.default_rng(_SEED).standard_normal((components.shape[1], BAND_DRAWS))
+        largest = np.zeros(BAND_DRAWS)
         for top in range(0, len(components), 16):
             paths = np.abs(components[top : top + 16] @ normal)
             np.maximum(largest, paths.max(axis=0), out=largest)
         simulated = 2 * special.ndtr(-np.quantile(largest, 1 - alpha))
         level = min(max(float(simulated), level), alpha)
     return pointwise_critical(level, df)
-
-
-def wald_pvalue(effects: Floats, covariance: Floats, df: float | None) -> float:
-    """Test that all effects are zero, by F with `df` or by chi-squared.
-
-    Returns NaN if the covariance is singular, as with fewer clusters than effects.
-    """
-    variances = np.diag(covariance)
-    if not len(effects) or (variances <= 0).any():
-        return np.nan
-    scale = np.sqrt(variances)
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    if values[0] <= 1e-13 * values[-1]:
-        return np.nan
-    statistic = float(np.sum((vectors.T @ (effects / scale)) ** 2 / values))
-    if df is None:
-        return float(special.chdtrc(len(effects), statistic))
-    return float(special.fdtrc(len(effects), df, statistic / len(effects)))

@@ -1,23 +1,25 @@
 """The wild bootstrap of (RSS0 - RSS) / RSS, without refitting.
 
-A draw is y* = fit0 + e * v. Both residual sums are quadratic in design' (e * v),
-so the two models are factored once and each draw costs one product.
+A draw is y* = fit0 + e * v. For least squares both residual sums are quadratic in
+design' (e * v), so the two models are factored once and each draw costs one product.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from plvc._typing import Floats
+from plvc.contract import ResidualMaker, regression_influence
+from plvc.design.basis import Layout
+from plvc.design.blocks import blocks, dense_step, multiply
+from plvc.design.lstsq import Solution, Whitener, factorise, least_squares, residual_sum
+from plvc.design.source import Rows, Source, concatenate, gather_clusters, only, run_starts, scan
 from plvc.exceptions import PLVCError
+from plvc.inference.meat import inflation, resid_and_leverage
 from plvc.inference.multipliers import Multipliers
-from plvc.series.basis import Layout
-from plvc.series.blocks import blocks, multiply
-from plvc.series.lstsq import Solution, factorise, least_squares, residual_sum
-from plvc.series.residuals import dense_step, inflation, run_starts, whiten
-from plvc.series.source import Rows, Source, concatenate, gather_clusters, scan
 
 TILE = 2**16  # multipliers held at once
 
@@ -32,8 +34,13 @@ class Comparison:
     draw: Callable[[Multipliers, range], Floats]
 
 
-def check_sizes(null_df: float, alternative_df: float) -> None:
-    """Refuse a null that is not the smaller model."""
+def statistic(restricted: Any, free: Any) -> Any:
+    """Return (RSS0 - RSS) / RSS: Ahmad, Leelahanon and Li (2005), section 4."""
+    return (restricted - free) / free
+
+
+def _check(null_df: float, alternative_df: float, ssr: float, total: float) -> None:
+    """Refuse a null that is not the smaller model, or nothing left to resample."""
     if null_df >= alternative_df - 1e-6:
         verdict = "larger than" if null_df > alternative_df + 1e-6 else "as large as"
         raise PLVCError(
@@ -41,10 +48,6 @@ def check_sizes(null_df: float, alternative_df: float) -> None:
             f"({null_df:.4g} parameters against {alternative_df:.4g}). Pass the smaller "
             "model as `null`, or the larger one as `alternative=`."
         )
-
-
-def check_residuals(ssr: float, total: float) -> None:
-    """Refuse an alternative that leaves nothing to resample."""
     if ssr <= 1e-26 * total:
         raise PLVCError(
             "The alternative fits the response exactly, so (RSS0 - RSS)/RSS is not "
@@ -99,20 +102,19 @@ def _excess(own: Source[Rows], multipliers: Multipliers, draws: range) -> Floats
     return scan(own, total, step=max(4 * TILE // len(draws), 1))
 
 
-def compare(source: Source[Rows], null: Layout, alternative: Layout) -> Comparison:
+def compare_projections(source: Source[Rows], null: Layout, alternative: Layout) -> Comparison:
     """Factor two models of the same rows. The null need not be nested."""
     joint = Layout(tuple(dict.fromkeys(null.parts + alternative.parts)))
     factor = factorise(source, joint)
     small, _ = _within(joint, null, factor)
     large, basis = _within(joint, alternative, factor)
     sizes = small.root.shape[1], large.root.shape[1]
-    check_sizes(*sizes)
-    check_residuals(large.ssr, residual_sum(factor, np.zeros(joint.size)))
+    _check(*sizes, large.ssr, residual_sum(factor, np.zeros(joint.size)))
     # The part of the null's fit that the alternative cannot reproduce.
     outside = small.coef - large.root @ (basis.T @ (factor[:, :-1] @ small.coef))
     gap = float(np.sum((factor[:, :-1] @ outside) ** 2))
 
-    own_terms = cache(lambda: _own_terms(source, small, large))
+    own_terms, whiten = cache(lambda: _own_terms(source, small, large)), Whitener(small.root)
 
     def draw(multipliers: Multipliers, draws: range) -> Floats:
         height = max(TILE // len(draws), 4 * multipliers.window)
@@ -121,8 +123,9 @@ def compare(source: Source[Rows], null: Layout, alternative: Layout) -> Comparis
             products, squares = np.zeros((joint.size, len(draws))), np.zeros(len(draws))
             units = multipliers.units(rows)
             for block in blocks(joint, rows, in_order=multipliers.window > 1):
-                white = whiten(block, small)
-                errors = white.resid * np.sqrt(inflation(white.leverage))
+                white = whiten(block.columns, block.design)[0]
+                leverage = np.einsum("ij,ij->i", white, white)
+                errors = block.resid(small.coef) * np.sqrt(inflation(leverage))
                 scores, own = block.design.T * errors, units[block.which]
                 local = np.zeros((len(scores), len(draws)))
                 for top in range(0, len(errors), height):
@@ -140,6 +143,43 @@ def compare(source: Source[Rows], null: Layout, alternative: Layout) -> Comparis
         if multipliers.clustered and multipliers.law != "rademacher":
             excess = _excess(own_terms(), multipliers, draws)
             restricted, free = restricted - excess[0], free - excess[1]
-        return np.asarray((restricted - free) / np.maximum(free, 1e-12 * large.ssr))
+        return np.asarray(statistic(restricted, np.maximum(free, 1e-12 * large.ssr)))
 
-    return Comparison((small.ssr - large.ssr) / large.ssr, *sizes, draw)
+    return Comparison(statistic(small.ssr, large.ssr), *sizes, draw)
+
+
+def projection(source: Source[Rows], layout: Layout) -> ResidualMaker:
+    """Return least squares on a layout, to compare with a fit that is no projection."""
+    rows, solution = only(source), least_squares(layout, factorise(source, layout))
+
+    def apply(values: Floats) -> Floats:
+        products = np.zeros((layout.size, values.shape[1]))
+        for block in blocks(layout, rows):
+            products[block.columns] += block.design.T @ values[block.which]
+        return values - multiply(layout, rows, solution.root @ (solution.root.T @ products))
+
+    influence = regression_influence(solution, len(rows))
+    return ResidualMaker(apply, resid_and_leverage(influence, rows)[1])
+
+
+def compare_fits(rows: Rows, null: ResidualMaker, alternative: ResidualMaker) -> Comparison:
+    """Compare any two linear fits, by applying both to each batch of draws."""
+
+    def sums(values: Floats) -> list[Floats]:
+        return [np.sum(fit.apply(values) ** 2, axis=0) for fit in (null, alternative)]
+
+    y = rows.weighted_y[:, None]
+    sizes = float(null.leverage.sum()), float(alternative.leverage.sum())
+    (restricted,), (free,) = sums(y)
+    _check(*sizes, free, float(np.sum(y**2)))
+    resid = null.apply(y)
+    errors = resid * np.sqrt(inflation(null.leverage))[:, None]
+
+    def draw(multipliers: Multipliers, draws: range) -> Floats:
+        step, found = max(2**21 // len(rows), 4), []
+        for top in range(0, len(draws), step):
+            values = multipliers.draw(multipliers.units(rows), draws[top : top + step])
+            found.append(statistic(*sums(y - resid + errors * values)))
+        return np.concatenate(found)
+
+    return Comparison(float(statistic(restricted, free)), *sizes, draw)

@@ -1,20 +1,21 @@
 """Covariance estimators, with the small-sample factors of statsmodels' OLS."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from plvc._typing import Floats
+from plvc.contract import Dependence, Influence
+from plvc.design.basis import Layout
+from plvc.design.lstsq import NullSpace
+from plvc.design.problem import Problem
 from plvc.exceptions import PLVCError, warn
-from plvc.series.basis import Layout
-from plvc.series.lstsq import NullSpace
-from plvc.series.penalised import Fitted
-from plvc.series.sandwich import Dependence, cluster_meat, hac_meat, row_meat
-from plvc.series.source import Rows, Source
+from plvc.inference.few_clusters import cluster_moments, own_directions
+from plvc.inference.meat import cluster_meat, gram_of, hac_meat, omega
 
 COV_TYPES = ("HC0", "HC1", "HC2", "HC3", "nonrobust", "cluster", "HAC")
 LEVERAGE_POWER = {"HC0": 0, "HC1": 0, "HC2": 1, "HC3": 2}
+NO_SUPPORT = 1e-10  # a standard error with less is zero but for rounding
 REPAIRED = (
     "The covariance gave a negative variance, as two-way clustering can when one "
     "way has few clusters. It was repaired by setting its negative eigenvalues to "
@@ -31,17 +32,23 @@ class CovSpec:
     use_correction: bool = False
     df_correction: bool = True
     scale: float | None = None
+    lag_zero: float = 1.0  # a HAC kernel's first weight, to which the others are relative
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """Coefficients with covariance loadings @ diag(signs) @ loadings.T."""
+    """Coefficients with covariance loadings @ diag(signs) @ loadings.T.
+
+    A row or cluster that is fitted exactly has no residual to show its variance. `omitted`
+    are the loadings that the covariance lacks for that reason, at the usual variance.
+    """
 
     layout: Layout
     coef: Floats
     loadings: Floats
     signs: Floats
     null: NullSpace
+    omitted: Floats | None = None
 
     def spread(self, contrasts: Floats) -> tuple[Floats, Floats]:
         """Return loadings and signs of some contrasts, with no negative variance."""
@@ -51,92 +58,107 @@ class Sampling:
             return loadings, np.maximum(self.signs, 0.0)
         return loadings, self.signs
 
+    def support(self, contrasts: Floats) -> Floats:
+        """Return the share of each contrast's variance for which residuals give evidence."""
+        if self.omitted is None:
+            return np.ones(contrasts.shape[0])
+        seen = np.abs((contrasts @ self.loadings) ** 2 @ self.signs) + 1e-300
+        return np.asarray(seen / (seen + np.sum((contrasts @ self.omitted) ** 2, axis=1)))
+
     def std_err(self, contrasts: Floats) -> Floats:
+        """Return standard errors, and NaN for one that rests wholly on exact fits."""
         loadings, signs = self.spread(contrasts)
-        return np.asarray(np.sqrt(loadings**2 @ signs))
+        return np.where(self.support(contrasts) > NO_SUPPORT, np.sqrt(loadings**2 @ signs), np.nan)
 
 
 @dataclass(frozen=True)
 class Meat:
-    """The sandwich's middle, the count of clusters by way, and rows of leverage 1."""
+    """The sandwich's middle, the count of clusters by way, and whether a leverage was 1."""
 
     matrix: Floats
     clusters: tuple[int, ...] = ()
-    exact_rows: tuple[int, ...] = ()
+    exact: bool = False
 
 
-def combine_clusters(
-    one_way: Callable[[tuple[int, ...]], tuple[Floats, int]],
-    ways: int,
-    factor: Callable[[int], float],
-) -> Meat:
-    """Return V1, or V1 + V2 - V12, each times the factor for its count."""
-    pieces = [one_way(way) for way in ([(0,)] if ways == 1 else [(0,), (1,), (0, 1)])]
-    if min(count for _, count in pieces) < 2:
-        raise PLVCError(
-            "Clustered errors need at least two clusters, but `groups` has only one "
-            "in the rows used. Cluster on a finer variable, or use cov_type='HC3'."
-        )
-    terms = [meat * factor(count) for meat, count in pieces]
-    total = terms[0] if ways == 1 else terms[0] + terms[1] - terms[2]
-    return Meat(total, tuple(count for _, count in pieces[:ways]))
+def _clustered(problem: Problem, influence: Influence, spec: CovSpec) -> Meat:
+    """Return V1, or V1 + V2 - V12, each times the factor for its number of clusters."""
+    ways, nobs = spec.dependence.ways, problem.nobs
+    total, counts = 0.0 * np.eye(influence.bread.shape[1]), []
+    for way in [(0,)] if ways == 1 else [(0,), (1,), (0, 1)]:
+        meat, count = cluster_meat(problem.source, influence, way)
+        if count < 2:
+            raise PLVCError(
+                "Clustered errors need at least two clusters, but `groups` has only one "
+                "in the rows used. Cluster on a finer variable, or use cov_type='HC3'."
+            )
+        if influence.leave_out == "clusters":
+            meat *= 1 - 1 / count
+        elif spec.use_correction:
+            meat *= count / (count - 1) * (nobs - 1) / (nobs - influence.edf)
+        total += meat if len(way) == 1 else -meat
+        counts.append(count)
+    return Meat(total, tuple(counts[:ways]))
 
 
-def cluster_factor(spec: CovSpec, nobs: int, df_resid: float) -> Callable[[int], float]:
-    """Return G/(G-1) (n-1)/(n-k) as a function of G, unless it is switched off."""
-    if not spec.use_correction:
-        return lambda count: 1.0
-    return lambda count: count / (count - 1) * (nobs - 1) / df_resid
+def _homoskedastic(problem: Problem, influence: Influence, scale: float | None) -> Floats:
+    """Return sigma^2 sum s s'.
 
-
-def sandwich_middle(
-    source: Source[Rows], nobs: int, fitted: Fitted, spec: CovSpec, leave_out: bool
-) -> Meat:
-    """Estimate the middle; `leave_out` uses residuals from leave-out fits."""
-    solution, dependence = fitted.solution, spec.dependence
-    rank = solution.root.shape[1]
-    gram = np.eye(rank) if solution.gram is None else solution.gram
-    df_resid = nobs - float(solution.edf.sum())
-    variance = solution.ssr / (nobs - np.sum(2 * np.diag(gram)) + np.sum(gram**2))
-    if spec.kind == "nonrobust":
-        meat = Meat(gram * (spec.scale or variance))
-    elif spec.kind == "cluster":
-        meat = combine_clusters(
-            lambda ways: cluster_meat(source, solution, ways, leave_out),
-            dependence.ways,
-            (lambda count: 1 - 1 / count) if leave_out else cluster_factor(spec, nobs, df_resid),
-        )
-    elif dependence.lags is not None:
-        factor = nobs / df_resid if spec.use_correction and not leave_out else 1.0
-        meat = Meat(hac_meat(source, solution, dependence.lags, 2 * leave_out) * factor)
-    else:
-        kind = "HC3" if leave_out else spec.kind
-        matrix, exact = row_meat(source, solution, LEVERAGE_POWER[kind])
-        factor = nobs / df_resid if kind == "HC1" else 1.0
-        meat = Meat(matrix * factor, exact_rows=tuple(sorted(exact)))
-    if fitted.bias is None:
-        return meat
-    return replace(meat, matrix=meat.matrix + variance * fitted.bias)
-
-
-def assemble(
-    layout: Layout,
-    coef: Floats,
-    root: Floats,
-    meat: Floats,
-    null: NullSpace,
-    tolerance: float = 1e-15,
-) -> Sampling:
-    """Factor root @ meat @ root.T, and repair it if a variance is negative.
-
-    Eigenvalues below `tolerance` times the largest are left out.
+    After GLS the scale is 1, and the covariance of gamma is then the efficiency bound
+    J0^-1 / n of Ahmad, Leelahanon and Li (2005), equation (25).
     """
+    return gram_of(problem.source, influence) * (scale or influence.variance)
+
+
+def meat_of(problem: Problem, influence: Influence, spec: CovSpec) -> Meat:
+    """Estimate the middle of the sandwich."""
+    leave_out, lags = influence.leave_out != "nothing", spec.dependence.lags
+    correction = problem.nobs / (problem.nobs - influence.edf)
+    if spec.kind == "nonrobust":
+        return Meat(_homoskedastic(problem, influence, spec.scale))
+    if spec.dependence.ways:
+        return _clustered(problem, influence, spec)
+    if lags is not None:
+        factor = correction if spec.use_correction and influence.leave_out != "clusters" else 1.0
+        return Meat(
+            hac_meat(problem.source, influence, lags, 2 * leave_out) * factor * spec.lag_zero
+        )
+    kind = "HC3" if leave_out else spec.kind
+    matrix, exact = omega(problem.source, influence, LEVERAGE_POWER[kind])
+    return Meat(matrix * (correction if kind == "HC1" else 1.0), exact=bool(exact))
+
+
+def exact_directions(problem: Problem, influence: Influence, meat: Meat) -> Floats | None:
+    """Return, as columns, the directions in which one row or cluster is fitted exactly."""
+    size = len(meat.matrix)
+    if influence.gram is None or not size:
+        return None
+    if meat.clusters and min(meat.clusters) <= size + 1:  # the meat is singular in any case
+        ways = range(len(meat.clusters))
+        found = np.hstack(
+            [own_directions(cluster_moments(problem.source, influence, k)) for k in ways]
+        )
+    else:
+        scale = np.abs(meat.matrix).max()
+        values, vectors = np.linalg.eigh(meat.matrix + scale * (np.eye(size) - influence.gram))
+        found = vectors[:, np.abs(values) < 1e-13 * scale]
+    return found if found.size else None
+
+
+def sandwich(influence: Influence, meat: Floats, exact: Floats | None = None) -> Sampling:
+    """Factor bread @ meat @ bread.T, and repair it if a variance is negative.
+
+    Under HC0 its block for gamma is Sigma-hat / n = Phi-hat^-1 Omega-hat Phi-hat^-1 / n of
+    Ahmad, Leelahanon and Li (2005), Theorem 2.1.
+    """
+    if influence.bias is not None:
+        meat = meat + influence.variance * influence.bias
     values, vectors = np.linalg.eigh(meat)
-    real = np.abs(values) > tolerance * np.abs(values).max(initial=0.0)
+    real = np.abs(values) > influence.tolerance * np.abs(values).max(initial=0.0)
     real &= values > 0 if values.min(initial=0) > -1e-10 * values.max(initial=0) else True
-    loadings = root @ (vectors[:, real] * np.sqrt(np.abs(values[real])))
+    loadings = influence.bread @ (vectors[:, real] * np.sqrt(np.abs(values[real])))
     signs = np.sign(values[real])
     if (loadings**2 @ signs < 0).any():
         warn(REPAIRED)
         loadings, signs = loadings[:, signs > 0], signs[signs > 0]
-    return Sampling(layout, coef, loadings, signs, null)
+    omitted = None if exact is None else np.sqrt(influence.variance) * influence.bread @ exact
+    return Sampling(influence.layout, influence.coef, loadings, signs, influence.null, omitted)

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from plvc._typing import Floats, Ints
-from plvc.series.source import Rows, mix
+from plvc.design.source import Rows, mix
 
 _ROOT5 = math.sqrt(5)
 LAWS = {
@@ -46,7 +46,7 @@ class Multipliers:
         """Return the cluster of each row, or else its position."""
         if self.clustered:
             return rows.groups[0]
-        return np.arange(rows.start, rows.start + len(rows), dtype=np.uint64)
+        return rows.positions.astype(np.uint64)
 
     def draw(self, units: Ints, draws: range) -> Floats:
         """Return a units x draws matrix; with a window, units must be consecutive."""

@@ -1,115 +1,95 @@
 """What the tables of a summary and of a search hold."""
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from plvc.fitting.checks import knob_name
-from plvc.fitting.record import Fit, KernelChoice
-from plvc.inference.constancy import broad_features, constancy_pvalue
+from plvc.contract import Search
+from plvc.exceptions import PLVCError
+from plvc.fitting.fit import Fit
 from plvc.report.markup import Grid, number
-from plvc.series.confounding import CONFOUNDED
-from plvc.series.selection import Selection
+from plvc.tuning import SUPPORTED
 
 
 def _whole(value: float) -> str:
     return f"{value:.0f}" if abs(value - round(value)) < 1e-6 else f"{value:.1f}"
 
 
-def header(fit: Fit, response: str, statistics: dict[str, float]) -> Grid:
-    """Return the top table; `statistics` fills its right half."""
-    kernel = isinstance(fit.choice, KernelChoice)
-    method = (
-        "Kernel" if kernel else "Penalised" if getattr(fit.choice, "penalised", ()) else "Series"
-    )
+def header(res: Any, fit: Fit, response: str) -> Grid:
+    """Return the top table of some results."""
+    weighting = "GLS" if fit.efficiency else "WLS" if fit.weighted else "LS"
     left = {
         "Dep. Variable:": response,
-        "Method:": f"{method} {'GLS' if fit.efficiency else 'WLS' if fit.weighted else 'LS'}",
+        "Method:": f"{fit.description.method} {weighting}",
         "No. Observations:": str(fit.nobs),
-        "Df Residuals:": _whole(fit.df_resid),
-        "Df Model:": _whole(fit.nobs - fit.df_resid - fit.overview.has_constant),
-        "Covariance Type:": fit.inference.spec.kind,
+        "Df Residuals:": _whole(res.df_resid),
+        "Df Model:": _whole(res.df_model),
+        "Covariance Type:": res.cov_type,
     }
-    right = [
-        (f"{name}:", number(value, 2 if abs(value) >= 10 else 3))
-        for name, value in statistics.items()
+    statistics = {
+        "R-squared:": res.rsquared,
+        "Adj. R-squared:": res.rsquared_adj,
+        "Root MSE:": math.sqrt(res.scale),
+        "Log-Likelihood:": res.llf,
+        "AIC:": res.aic,
+        "BIC:": res.bic,
+    }
+    right = [(name, number(one, 2 if abs(one) >= 10 else 3)) for name, one in statistics.items()]
+    rows = [[*one, *other] for one, other in zip(left.items(), right, strict=True)]
+    return Grid(None, rows, "lrlr")
+
+
+def constant_table(res: Any, fit: Fit, names: Any, alpha: float) -> pd.DataFrame:
+    """Tabulate the `params` of some results, under other `names` if they are given."""
+    letter, ends = "t" if res.use_t else "z", res.conf_int(alpha)
+    columns = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    table = pd.concat([res.params, res.bse, res.tvalues, res.pvalues, ends], axis=1)
+    law = fit.inference.constants
+    if law.omitted is not None:
+        rows = sparse.eye(law.layout.size, format="csr")[np.flatnonzero(fit.estimated)]
+        table.iloc[law.support(rows) < SUPPORTED, 1:] = np.nan
+    if names is not None and len(names) != len(table):
+        raise PLVCError(
+            f"xname must hold {len(table)} names; got {len(names)}. Give one for each of params."
+        )
+    return table.set_axis(columns, axis=1).set_axis(table.index if names is None else list(names))
+
+
+def curve_table(fit: Fit, curves: Mapping[str, Any]) -> pd.DataFrame:
+    """Describe each curve in one row."""
+    rows = [
+        [c._by(), c.df, *c._supported_average(), *c._range(), fit.constancy(k)[0]]
+        for c, k in zip(curves.values(), fit.encoding.curves.values(), strict=True)
     ]
-    return Grid(
-        None, [[*one, *other] for one, other in zip(left.items(), right, strict=True)], "lrlr"
-    )
+    columns = ["by", "df", "average", "std err", "min", "max", "P(const)"]
+    return pd.DataFrame(rows, index=pd.Index(curves, name="curve"), columns=columns)
 
 
-def constancy(fit: Fit, part: int) -> float:
-    """Return the p-value of the Wald test that a curve is constant."""
-    if part in fit.surface.hidden:
-        return np.nan
-    law, features = fit.inference.curves, None
-    if part in fit.chosen or isinstance(fit.choice, KernelChoice):
-        features = broad_features(law.layout.parts[part], fit.overview.sketches, fit.nobs)
-    return constancy_pvalue(law, part, features, fit.t_df)
-
-
-def _series_table(fit: Fit, selection: Selection) -> pd.DataFrame:
-    several, table = len(selection.knobs) > 1, {}
-    for k, knob in enumerate(selection.knobs):
-        suffix = f"[{knob_name(fit, knob)}]" if several else ""
-        table[f"df{suffix}"] = [trial.state[k][0] for trial in selection.trials]
-        if not several or len(knob.term.smoothness.degree) > 1:
-            table[f"degree{suffix}"] = [trial.state[k][1] for trial in selection.trials]
-    outcomes = [(t.value, t.ssr, t.state == selection.chosen, t.barred) for t in selection.trials]
-    columns = [selection.criterion, "ssr", "chosen", "barred"]
+def search_table(search: Search) -> pd.DataFrame:
+    """Return the candidates that were tried."""
+    several, table = len(search.axes) > 1, {}
+    for k, axis in enumerate(search.axes):
+        suffix = f"[{axis.name}]" if several else ""
+        table[search.size + suffix] = [one.sizes[k][0] for one in search.candidates]
+        if axis.by_degree or (axis.parts and not several):
+            table[f"degree{suffix}"] = [one.sizes[k][1] for one in search.candidates]
+    outcomes = [(c.value, c.ssr, c.sizes == search.chosen, c.barred) for c in search.candidates]
+    columns = [search.criterion, "ssr", "chosen", "barred"]
     return pd.DataFrame(table).join(pd.DataFrame(outcomes, columns=columns))
 
 
-def _index_names(fit: Fit) -> list[str]:
-    return [fit.encoding.indexes[k].name for k in fit.terms[0].indexes]
-
-
-def selection_table(fit: Fit) -> pd.DataFrame | None:
-    """Return the candidates that were tried, or None."""
-    choice = fit.choice
-    if not isinstance(choice, KernelChoice):
-        return _series_table(fit, choice.selection) if choice.selection else None
-    if not choice.attempts:
-        return None
-    names = _index_names(fit)
-    sizes = ["bandwidth"] if len(names) == 1 else [f"bandwidth[{name}]" for name in names]
-    rows = [
-        (
-            *a.bandwidth,
-            a.cv,
-            a.ssr,
-            a.bandwidth == choice.window.bandwidth,
-            "windows too thin" if a.cv == np.inf else CONFOUNDED * a.confounded,
-        )
-        for a in choice.attempts
-    ]
-    return pd.DataFrame(rows, columns=[*sizes, "cv", "ssr", "chosen", "barred"])
-
-
-def searches(fit: Fit, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Cut the table into lines along which one size moves and the rest stay chosen."""
-    choice, found = fit.choice, {}
-    states: list[Any]
-    if isinstance(choice, KernelChoice):
-        names, best = _index_names(fit), [(h, 0) for h in choice.window.bandwidth]
-        states = [[(h, 0) for h in attempt.bandwidth] for attempt in choice.attempts]
-        split = [False] * len(names)
-    else:
-        assert choice.selection is not None
-        knobs, best = choice.selection.knobs, list(choice.selection.chosen)
-        names, states = (
-            [knob_name(fit, k) for k in knobs],
-            [list(t.state) for t in choice.selection.trials],
-        )
-        split = [len(knob.term.smoothness.degree) > 1 for knob in knobs]
-    outcomes = table.iloc[:, -4:].set_axis(["value", "ssr", "chosen", "barred"], axis=1)
-    for k, name in enumerate(names):
-        rows = outcomes.assign(
-            size=[s[k][0] for s in states], degree=[s[k][1] * split[k] for s in states]
-        )
-        line = rows[[s[:k] + s[k + 1 :] == best[:k] + best[k + 1 :] for s in states]]
+def search_lines(search: Search) -> dict[str, pd.DataFrame]:
+    """Cut a search into lines along which one size moves and the rest stay chosen."""
+    found, best, tried = {}, search.chosen, [one.sizes for one in search.candidates]
+    table = search_table(search).iloc[:, -4:].rename(columns={search.criterion: "value"})
+    for k, axis in enumerate(search.axes):
+        degrees = [sizes[k][1] * axis.by_degree for sizes in tried]
+        rows = table.assign(size=[sizes[k][0] for sizes in tried], degree=degrees)
+        line = rows[[s[:k] + s[k + 1 :] == best[:k] + best[k + 1 :] for s in tried]]
         for degree, own in line.groupby("degree"):
-            found[f"{name}, degree {degree}" if split[k] else name] = own
+            found[f"{axis.name}, degree {degree}" if axis.by_degree else axis.name] = own
     return found

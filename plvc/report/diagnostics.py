@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from plvc._typing import Floats
-from plvc.fitting.record import Efficiency
-from plvc.report.plots import literal, panels
+from plvc.fitting.fit import Efficiency
+from plvc.report.plots import legend_label, literal, panels
 
 
 def selection(searches: dict[str, pd.DataFrame], axis: str, criterion: str) -> Any:
@@ -17,7 +17,7 @@ def selection(searches: dict[str, pd.DataFrame], axis: str, criterion: str) -> A
     for label, rows in searches.items():
         usable = rows[np.isfinite(rows["value"]) & (rows["barred"] == "")]
         for ax, column in ((left, "value"), (right, "ssr")):
-            (line,) = ax.plot(usable["size"], usable[column], ".-", label=literal(label))
+            (line,) = ax.plot(usable["size"], usable[column], ".-", label=legend_label(label))
             best = rows[rows["chosen"]]
             ax.plot(
                 best["size"],

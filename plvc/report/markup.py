@@ -1,6 +1,8 @@
 """Tables of text cells, set as plain text, HTML or LaTeX with every name escaped."""
 
+import csv
 import html
+import io
 import math
 import textwrap
 from collections.abc import Sequence
@@ -34,7 +36,7 @@ def number(value: float, places: int = 4, beside: float = 0.0) -> str:
 
 
 def _wrap(text: str, width: int, indent: str = "") -> list[str]:
-    return textwrap.wrap(text, width, subsequent_indent=indent, break_on_hyphens=False) or [""]
+    return textwrap.wrap(text, width or 1, subsequent_indent=indent, break_on_hyphens=False) or [""]
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,10 @@ class Grid:
             rows.append(f"<tr>{''.join(cells)}</tr>")
         return '<table class="simpletable">\n' + "\n".join(rows) + "\n</table>"
 
+    def csv(self) -> str:
+        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(self.lines)
+        return text.getvalue()
+
     def latex(self) -> str:
         rows = [" & ".join(cell.translate(_LATEX) for cell in line) + r" \\" for line in self.lines]
         if self.head:
@@ -139,6 +145,11 @@ class Document:
                 "</div>",
             ]
         )
+
+    def csv(self) -> str:
+        title, notes = ([[line] for line in lines] for lines in ([self.title], self.numbered))
+        grids = Grid(None, title, "l"), *self.grids, Grid(None, notes, "l")
+        return "\n".join(grid.csv() for grid in grids)
 
     def latex(self) -> str:
         title = rf"\textbf{{{self.title.translate(_LATEX)}}}"

@@ -7,31 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from plvc.exceptions import listing
+from plvc.design.basis import Levels, Margin, Power
+from plvc.design.problem import Term
+from plvc.exceptions import counted, listing
 from plvc.fitting.checks import unidentified_curves
 from plvc.fitting.contrasts import Combination, curve_rows, point_values
-from plvc.fitting.record import Efficiency, Fit, KernelChoice, SeriesChoice
-from plvc.series.basis import Levels, Margin, Power
-from plvc.series.problem import Term
+from plvc.fitting.fit import Efficiency, Fit
 
 _LEVEL = re.compile(r"\[T\.[^]]*\]")  # one dummy's part of a term's name
 _DEGREES = {0: "step", 1: "linear", 2: "quadratic", 3: "cubic"}
-_CRITERIA = {
-    "cv": "cross-validation",
-    "gcv": "GCV",
-    "cp": "Mallows' Cp",
-    "aicc": "AICc",
-    "bic": "BIC",
-}
-
-
-def criterion_name(criterion: str) -> str:
-    """Spell out a criterion."""
-    return _CRITERIA[criterion]
-
-
-def _count(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _margin(fit: Fit, term: Term, margin: Margin) -> str:
@@ -39,7 +23,7 @@ def _margin(fit: Fit, term: Term, margin: Margin) -> str:
     if isinstance(margin, Levels):
         return f"{margin.size} levels of {name}"
     if isinstance(margin, Power):
-        return f"a power series in {name} with {_count(margin.size, 'term')}"
+        return f"a power series in {name} with {counted(margin.size, 'term')}"
     if not margin.interior:
         return (
             f"a polynomial of degree {margin.degree} in {name}" if margin.degree else "a constant"
@@ -49,47 +33,20 @@ def _margin(fit: Fit, term: Term, margin: Margin) -> str:
     return f"{margin.size} {kind} B-splines in {name} ({rule} knots)"
 
 
-def _series(fit: Fit, choice: SeriesChoice) -> Iterator[str]:
+def _bases(fit: Fit) -> Iterator[str]:
     groups: dict[str, list[str]] = {}
     for term in fit.terms:
         for k in term.parts:
-            margins = fit.surface.layout.parts[k].margins
+            margins = fit.estimate.layout.parts[k].margins
             text = " times ".join(_margin(fit, term, margin) for margin in margins)
             asked = term.smoothness.df or (0,)
-            if k in choice.penalised:
-                text += ", with a penalty tuned by REML; df is the effective number"
-            elif k in fit.chosen and choice.selection:
-                text += f", chosen by {criterion_name(choice.selection.criterion)}"
+            if remark := fit.description.remarks.get(k):
+                text += f", {remark}"
             elif any(m.size < asked[0] for m in margins if not isinstance(m, Levels)):
                 text += f"; tied knots were merged, lowering df from {asked[0]}"
             groups.setdefault(text, []).append(fit.encoding.coefficients[k].names[0])
     for text, names in groups.items():
         yield f"{listing(names)}: {text}."
-    if choice.penalised:
-        yield (
-            "Coefficients and all inference allow for smoothing: they come from a "
-            "lighter penalty, with leave-out residuals as in HC3."
-        )
-    elif choice.selection:
-        yield "Inference on curves allows for the choice, by a larger df and leave-out residuals."
-
-
-def _kernel(choice: KernelChoice) -> Iterator[str]:
-    window = choice.window
-    yield (
-        f"Local {'linear' if window.degree else 'constant'} fit, {window.kernel.title()} "
-        f"kernel, bandwidth {', '.join(f'{h:.4g}' for h in window.bandwidth)}"
-        f"{' by cross-validation' if choice.attempts else ''}"
-        f"{', on a binned index' if choice.binned else ''}. "
-        "df is the smoother's trace, shared equally."
-    )
-    if choice.attempts:
-        yield (
-            "Inference on curves allows for smoothing bias, by local quadratics and "
-            "leave-one-out residuals."
-        )
-    if choice.thin:
-        yield f"The window was widened around {_count(choice.thin, 'row')} with too few neighbours."
 
 
 def _efficiency(efficiency: Efficiency) -> str:
@@ -127,7 +84,7 @@ def _covariance(fit: Fit) -> str:
     if spec.dependence.lags is not None:
         return (
             "Standard errors are robust to heteroskedasticity and autocorrelation "
-            f"(HAC, {_count(len(spec.dependence.lags), 'lag')})."
+            f"(HAC, {counted(len(spec.dependence.lags), 'lag')})."
         )
     if spec.kind != "nonrobust":
         return f"Standard errors are robust to heteroskedasticity ({spec.kind})."
@@ -139,8 +96,8 @@ def _unsteady(fit: Fit) -> list[str]:
     """List the curves that often lie far from the fit on which their intervals rest."""
     law, found = fit.inference.curves, []
     for name, k in fit.encoding.curves.items():
-        if k in fit.chosen:
-            z = list(fit.overview.points[:200].T)
+        if k in fit.description.chosen:
+            z = list(fit.descriptives.points[:200].T)
             curve = Combination(np.zeros(len(fit.encoding.constants)), {k: 1.0})
             rows = partial(curve_rows, combination=curve, z=z, count=len(z[0]), linear=frozenset())
             contrasts = rows(law.layout)
@@ -154,11 +111,9 @@ def notes(fit: Fit) -> list[str]:
     """Return all notes on a fit."""
     found = [_covariance(fit)]
     found += [_efficiency(fit.efficiency)] if fit.efficiency else []
-    found += (
-        _kernel(fit.choice) if isinstance(fit.choice, KernelChoice) else _series(fit, fit.choice)
-    )
-    search = fit.choice if isinstance(fit.choice, KernelChoice) else fit.choice.selection
-    if search and search.wary:
+    found += () if fit.description.interpolated else _bases(fit)
+    found += fit.description.notes
+    if fit.description.search and fit.description.search.confounded:
         found.append(
             "A constant term is rough in the index, so the smoothest candidates were barred, "
             "and the constant terms' errors use leave-out residuals."
@@ -168,6 +123,14 @@ def notes(fit: Fit) -> list[str]:
             "A curve's average, min and max are over the sample. P(const) is the p-value "
             "of a Wald test that it is constant."
         )
+    if any(fit.constancy(k)[1] for k in fit.encoding.curves.values() if fit.inference.clusters):
+        found.append(
+            "The clusters are few, so P(const) is Pustejovsky and Tipton's (2018) Hotelling test "
+            "on the CR2 covariance. It is blank where they are too few for that."
+        )
+    if fit.inference.constants.omitted is not None or fit.inference.curves.omitted is not None:
+        unit = "cluster" if fit.inference.clusters else "row"
+        found.append(f"A standard error or test that rests mostly on one {unit} is left blank.")
     if unsteady := _unsteady(fit):
         found.append(
             f"Sensitive to smoothing, and often outside their own intervals: {listing(unsteady)}. "
@@ -178,6 +141,6 @@ def notes(fit: Fit) -> list[str]:
     if hidden := unidentified_curves(fit):
         found.append(f"Not identified at some or all values of the index: {listing(hidden, 30)}.")
     lost = {"missing values": fit.missing, "zero weight": fit.weightless}
-    if reasons := [f"{_count(count, 'row')} with {why}" for why, count in lost.items() if count]:
+    if reasons := [f"{counted(count, 'row')} with {why}" for why, count in lost.items() if count]:
         found.append(f"Dropped {' and '.join(reasons)}.")
     return found

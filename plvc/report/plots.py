@@ -35,6 +35,11 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def legend_label(text: object) -> str:
+    """Keep matplotlib from leaving out of a legend what begins with an underscore."""
+    return " " * str(text).startswith("_") + literal(text)
+
+
 def panels(count: int, ax: Any = None) -> tuple[Any, list[Any]]:
     """Return a figure and `count` axes, or the given axes and their figure."""
     if ax is not None:
@@ -95,7 +100,7 @@ def _lines(ax: Any, drawing: Drawing, level: str) -> None:
             groups.append((f"{', '.join(keys.names)} = {key}", frame[shown]))
     for k, (label, rows) in enumerate(groups):
         z = _axis_values(rows.index.get_level_values(along))
-        _bands(ax, z, rows, f"C{k % 10}", literal(label), "" if k else level)
+        _bands(ax, z, rows, f"C{k % 10}", legend_label(label), "" if k else level)
     rug = _axis_values(drawing.sample[along])
     style = {"marker": "|", "markersize": 7, "color": "0.2", "alpha": 0.25, "linestyle": ""}
     ax.plot(rug, np.full(len(rug), 0.015), transform=ax.get_xaxis_transform(), **style)

@@ -50,17 +50,41 @@ class Table(SimpleTable):  # type: ignore[misc]
     def as_html(self, **options: Any) -> str:
         return self.grid.html()
 
+    def as_csv(self, **options: Any) -> str:
+        return self.grid.csv()
+
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
         body = self.grid.latex()
         return f"\\begin{{center}}\n{body}\n\\end{{center}}" if center else body
 
 
-class _Typeset:
-    document: Document
-    extra_txt: Any
+def _as_grid(table: Any) -> Grid:
+    """Return the cells of a table, which a user may have added or edited."""
+    if isinstance(table, Table):
+        lines = [[str(cell.data) for cell in row] for row in table]
+        head = table.grid.head and [table.grid.head[0], *lines.pop(0)[1:]]
+        return Grid(head, lines, table.grid.align)
+    lines = [[str(cell.data) for cell in row] for row in table]
+    return Grid(None, lines, "l".ljust(len(lines[0]), "r"))
 
+
+def _frame_grid(frame: pd.DataFrame, settings: dict[str, Any]) -> Grid:
+    """Return the cells of one of statsmodels' second form of tables."""
+    if "std err" in frame.columns:
+        return grid_of(frame)
+    frame = frame.reset_index(allow_duplicates=True) if settings["index"] else frame
+    rows = [
+        [settings["float_format"] % cell if isinstance(cell, float) else str(cell) for cell in row]
+        for row in frame.astype(object).to_numpy()
+    ]
+    head = [str(name) for name in frame.columns] if settings["header"] else None
+    width = frame.shape[1]
+    return Grid(head, rows, "l".ljust(width, "r") if head else ("lr" * width)[:width])
+
+
+class _Typeset:
     def _current(self) -> Document:
-        return self.document
+        raise NotImplementedError
 
     def as_text(self) -> str:
         return self._current().text()
@@ -70,6 +94,9 @@ class _Typeset:
 
     def as_latex(self, label: str = "") -> str:
         return self._current().latex() + (f"\n\\label{{{label}}}" if label else "")
+
+    def as_csv(self) -> str:
+        return self._current().csv()
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -84,6 +111,9 @@ class Summary(_Typeset, summary.Summary):  # type: ignore[misc]
         self.tables = [Table(grid) for grid in document.grids]
         self.extra_txt = "\n".join(document.numbered)
 
+    def _current(self) -> Document:
+        return replace(self.document, grids=[_as_grid(table) for table in self.tables])
+
     def add_extra_txt(self, etext: list[str]) -> None:
         self.document = replace(self.document, notes=[*self.document.notes, *etext])
         self.extra_txt = "\n".join(self.document.numbered)
@@ -94,11 +124,12 @@ class Summary2(_Typeset, summary2.Summary):  # type: ignore[misc]
 
     def __init__(self, document: Document, frames: list[pd.DataFrame]):
         super().__init__()
-        self.document, self.title = document, document.title
+        self.title = document.title
         self.add_df(pd.DataFrame(document.grids[0].rows), index=False, header=False)
         for frame in frames:
             self.add_df(frame)
         self.extra_txt = list(document.notes)
 
     def _current(self) -> Document:
-        return replace(self.document, title=self.title, notes=self.extra_txt)
+        grids = list(map(_frame_grid, self.tables, self.settings))
+        return Document(self.title or "", grids, self.extra_txt)

@@ -1,18 +1,29 @@
 """pandas objects as plain containers, which no version of pandas has to unpickle."""
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from plvc.formula.table import tidy
+from plvc.data.columns import tidy
+from plvc.exceptions import listing, warn
+from plvc.formula.scope import Unavailable
 from plvc.formula.times import zone_name
+
+# pandas 2.2 renamed these frequencies; each version refuses the other's names, or warns.
+_RENAMED = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+
+
+def _frequency(saved: str) -> str:
+    """Return a period's frequency in names that every pandas reads."""
+    return re.sub(r"^(\d*)([AHTSLUN])\b", lambda found: found[1] + _RENAMED[found[2]], saved)
 
 
 def from_values(values: Any) -> dict[str, Any]:
     """Describe a Series or a flat Index by NumPy arrays, lists and names."""
     column = pd.Series(values.array, dtype=values.dtype)
-    if isinstance(column.dtype, pd.ArrowDtype | pd.SparseDtype):
+    if isinstance(column.dtype, pd.ArrowDtype | pd.SparseDtype) or column.dtype == object:
         column = tidy(column)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
@@ -51,7 +62,7 @@ def to_values(state: dict[str, Any]) -> pd.Series:
         categories = pd.Index(to_values(state["categories"]))
         return pd.Series(pd.Categorical.from_codes(state["codes"], categories, state["ordered"]))
     if kind == "period":
-        return pd.Series(state["start"]).dt.to_period(state["freq"])
+        return pd.Series(state["start"]).dt.to_period(_frequency(state["freq"]))
     if kind == "zoned":
         return pd.Series(state["utc"]).dt.tz_localize("UTC").dt.tz_convert(state["zone"])
     if kind == "masked":
@@ -85,11 +96,24 @@ def to_index(state: dict[str, Any]) -> Any:
 def from_frame(frame: pd.DataFrame) -> dict[str, Any]:
     """Describe a DataFrame."""
     columns = [from_values(column) for _, column in frame.items()]
-    return {"index": from_index(frame.index), "names": list(frame.columns), "columns": columns}
+    state = {"index": from_index(frame.index), "names": list(frame.columns), "columns": columns}
+    return state | {"nested": frame.columns.nlevels > 1}
+
+
+def _is_lost(state: dict[str, Any]) -> bool:
+    own = state.get("categories", state)
+    return own["kind"] == "objects" and any(isinstance(one, Unavailable) for one in own["values"])
 
 
 def to_frame(state: dict[str, Any]) -> pd.DataFrame:
     """Invert `from_frame`."""
     index = to_index(state["index"])
     frame = pd.DataFrame(dict(enumerate(map(to_values, state["columns"]))), index=range(len(index)))
-    return frame.set_axis(index).set_axis(pd.Index(state["names"], tupleize_cols=False), axis=1)
+    names = pd.Index(state["names"], tupleize_cols=state.get("nested", False))
+    lost = np.array([_is_lost(column) for column in state["columns"]], dtype=bool)
+    if lost.any():
+        warn(
+            f"The saved data's {listing(names[lost])} held objects that cannot be restored "
+            "here, and was set aside. All else works; to use it, install what it needs."
+        )
+    return frame.set_axis(index).set_axis(names, axis=1).loc[:, ~lost]

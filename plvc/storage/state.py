@@ -1,119 +1,95 @@
 """Records to and from plain state: dicts, lists, tuples, numbers, text and bytes.
 
-Anything else becomes a dict whose "@" entry is a tag. The tags and field names
-are the saved format. To change one, raise FORMAT and convert older state in
-`unpack`; a new field with a default needs neither.
+Anything else becomes a dict whose "@" entry is a tag.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+import datetime
+import pickle
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from decimal import Decimal
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from plvc.exceptions import PLVCError
-from plvc.fitting import contrasts, overview, record
-from plvc.formula import (
-    encoding,
-    expressions,
-    options,
-    parse,
-    sample,
-    scope,
-    table,
-    times,
-    transforms,
-)
-from plvc.inference import covariance, variance
-from plvc.kernel import bandwidth, local
-from plvc.series import basis, estimate, lstsq, penalised, problem, sandwich, selection, source
-from plvc.storage import frames
+from plvc.contract import Influence
+from plvc.exceptions import PLVCError, listing, warn
+from plvc.fitting.fit import Fit
+from plvc.formula.scope import Scope, holds_rows
+from plvc.storage import format1, frames, schema
+from plvc.storage.objects import Stored, store
 
-FORMAT = 1
+T = TypeVar("T")
 
-RECORDS: dict[str, type] = {
-    "attempt": bandwidth.Attempt,
-    "coefficient": encoding.Coefficient,
-    "combination": contrasts.Combination,
-    "covariance": covariance.CovSpec,
-    "dependence": sandwich.Dependence,
-    "effect": variance.Effect,
-    "efficiency": record.Efficiency,
-    "encoding": encoding.Encoding,
-    "estimate": estimate.Estimate,
-    "expression": expressions.Expression,
-    "factor": encoding.Factor,
-    "fit": record.Fit,
-    "fitted": penalised.Fitted,
-    "formula": parse.Formula,
-    "in memory": source.InMemory,
-    "index": encoding.Index,
-    "inference": record.Inference,
-    "kernel choice": record.KernelChoice,
-    "knob": selection.Knob,
-    "layout": basis.Layout,
-    "learned": transforms.Learned,
-    "levels": basis.Levels,
-    "null space": lstsq.NullSpace,
-    "options": options.Options,
-    "overview": overview.Overview,
-    "part": basis.Part,
-    "power": basis.Power,
-    "problem": problem.Problem,
-    "request": sample.Request,
-    "rows": source.Rows,
-    "sample": sample.Sample,
-    "sampling": covariance.Sampling,
-    "scope": scope.Scope,
-    "selection": selection.Selection,
-    "series choice": record.SeriesChoice,
-    "smoothness": problem.Smoothness,
-    "solution": lstsq.Solution,
-    "spline": basis.Spline,
-    "stored": scope.Stored,
-    "surface": record.Surface,
-    "table": table.Table,
-    "term": problem.Term,
-    "time scale": times.TimeScale,
-    "trial": selection.Trial,
-    "varying": parse.Varying,
-    "window": local.Window,
-}
-_TAGS = {kind: tag for tag, kind in RECORDS.items()}
 _PLAIN = (type(None), bool, int, float, str, bytes)
+_TAGS = {kind: tag for tag, (kind, _) in schema.SCHEMA.items()}
+
+
+def _keys(tag: str) -> dict[str, str]:
+    """Map a record's saved keys to the names of its fields."""
+    kind, keys = schema.SCHEMA[tag]
+    pairs = zip(keys.split(), dataclasses.fields(kind), strict=True)
+    return {key: field.name for key, field in pairs if key != "-"}
+
+
+def _record(tag: str, /, **saved: Any) -> Any:
+    names = _keys(tag)
+    return schema.SCHEMA[tag][0](**{names[key]: value for key, value in saved.items()})
+
 
 _READERS: dict[str, Callable[..., Any]] = {
+    **{tag: partial(_record, tag) for tag in schema.SCHEMA},
     "dict": lambda items: dict(items),
     "array": lambda dtype, shape, data: np.frombuffer(data, dtype).reshape(shape).copy(),
     "frame": lambda state: frames.to_frame(state),
     "labels": lambda state: frames.to_index(state),
     "label": lambda state: frames.to_values(state).iloc[0],
+    "column": lambda values, index, name: frames.to_values(values).set_axis(index).rename(name),
     "interval": pd.Interval,
-    "object": lambda value: value.open("label") if value.payload else None,
+    "decimal": lambda text: Decimal(text),
+    "date": lambda text: datetime.date.fromisoformat(text),
+    "object": lambda value: value.restore("An object") if isinstance(value, Stored) else value,
 }
+
+
+def _in_scope(name: str, value: Any) -> Any:
+    numeric = isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf"
+    dated = pd.Series | pd.DataFrame | pd.Timestamp | pd.Timedelta | pd.Period
+    plain = type(value) in _PLAIN or numeric or isinstance(value, Stored | dated)
+    return value if plain else store(name, value)
 
 
 def _describe(value: Any) -> tuple[str, dict[str, Any]]:
     """Return the tag and fields of anything but a plain value, list or tuple."""
-    if isinstance(value, scope.Scope):
-        return "scope", {"values": {k: scope.store(k, v) for k, v in value.values.items()}}
+    if isinstance(value, Scope):
+        return "scope", {"values": {k: _in_scope(k, v) for k, v in value.values.items()}}
     if type(value) in _TAGS:
-        saved = (f.name for f in dataclasses.fields(value) if f.metadata.get("saved", True))
-        return _TAGS[type(value)], {name: getattr(value, name) for name in saved}
+        tag = _TAGS[type(value)]
+        return tag, {key: getattr(value, name) for key, name in _keys(tag).items()}
     if isinstance(value, dict):
         return "dict", {"items": list(value.items())}
     if isinstance(value, np.ndarray) and value.dtype.kind != "O":
         return "array", {"dtype": value.dtype.str, "shape": value.shape, "data": value.tobytes()}
     if isinstance(value, pd.DataFrame):
         return "frame", {"state": frames.from_frame(value)}
+    if isinstance(value, pd.Series):
+        return "column", {
+            "values": frames.from_values(value),
+            "index": value.index,
+            "name": value.name,
+        }
     if isinstance(value, pd.Index):
         return "labels", {"state": frames.from_index(value)}
-    if isinstance(value, pd.Timestamp | pd.Timedelta | pd.Period):
+    if isinstance(value, datetime.datetime | datetime.timedelta | pd.Period):
         return "label", {"state": frames.from_values(pd.Series([value]))}
     if isinstance(value, pd.Interval):
         return "interval", {"left": value.left, "right": value.right, "closed": value.closed}
-    return "object", {"value": scope.store("label", value)}
+    if type(value) in (Decimal, datetime.date):
+        return type(value).__name__.lower(), {"text": str(value)}
+    return "object", {"value": store(f"A {type(value).__name__}", value)}
 
 
 def _to_plain(value: Any, memo: dict[int, tuple[Any, Any]]) -> Any:
@@ -121,6 +97,8 @@ def _to_plain(value: Any, memo: dict[int, tuple[Any, Any]]) -> Any:
         return value.item()
     if type(value) in _PLAIN:
         return value
+    if isinstance(value, Influence) and type(value.scores) not in _TAGS:
+        return None  # the estimator makes it again
     # Shared objects stay shared, so that pickle writes them once.
     if id(value) not in memo:
         if isinstance(value, list | tuple):
@@ -133,28 +111,71 @@ def _to_plain(value: Any, memo: dict[int, tuple[Any, Any]]) -> Any:
     return memo[id(value)][1]
 
 
-def _from_plain(plain: Any, memo: dict[int, Any]) -> Any:
+def _from_plain(plain: Any, readers: Mapping[str, Callable[..., Any]], memo: dict[int, Any]) -> Any:
     if type(plain) in _PLAIN:
         return plain
     if id(plain) not in memo:
         if isinstance(plain, dict):
-            fields = {name: _from_plain(one, memo) for name, one in plain.items() if name != "@"}
-            memo[id(plain)] = (RECORDS.get(plain["@"]) or _READERS[plain["@"]])(**fields)
+            fields = {k: _from_plain(one, readers, memo) for k, one in plain.items() if k != "@"}
+            memo[id(plain)] = readers[plain["@"]](**fields)
         else:
-            memo[id(plain)] = type(plain)(_from_plain(item, memo) for item in plain)
+            memo[id(plain)] = type(plain)(_from_plain(item, readers, memo) for item in plain)
     return memo[id(plain)]
+
+
+def _warn_of_rows(fit: Fit) -> None:
+    tables = [
+        name
+        for name, value in fit.encoding.scope.values.items()
+        if holds_rows(value) and len(value) >= fit.nobs
+    ]
+    if tables and fit.sample is None:
+        warn(
+            f"The formula needs all of {listing(tables)}, so those rows are saved although the "
+            "data were removed. Compute that term as a column first."
+        )
 
 
 def pack(**contents: Any) -> dict[str, Any]:
     """Return records as plain state with a format version."""
-    return {"format_version": FORMAT, "contents": _to_plain(contents, {})}
+    if "fit" in contents:
+        _warn_of_rows(contents["fit"])
+    return {"format_version": schema.FORMAT, "contents": _to_plain(contents, {})}
 
 
 def unpack(state: dict[str, Any]) -> dict[str, Any]:
     """Return the records in a state that this or an earlier release packed."""
-    if (version := state.get("format_version")) != FORMAT:
+    if (version := state.get("format_version")) not in (1, schema.FORMAT):
         raise PLVCError(
             f"This object was saved in format {version}, and this plvc reads formats up "
-            f"to {FORMAT}. Upgrade plvc to open it."
+            f"to {schema.FORMAT}. Upgrade plvc to open it."
         )
-    return dict(_from_plain(state["contents"], {}))
+    readers = {**_READERS, **format1.READERS} if version == 1 else _READERS
+    found = dict(_from_plain(state["contents"], readers, {}))
+    if found.get("rows"):
+        found["fit"] = format1.with_rows(found["fit"], *found["rows"])
+    return found
+
+
+def write_file(value: object, target: Any) -> None:
+    """Pickle first, so that a failure leaves an existing file as it was."""
+    payload = pickle.dumps(value, protocol=4)
+    with nullcontext(target) if hasattr(target, "write") else open(target, "wb") as file:
+        file.write(payload)
+
+
+def read_file(kind: type[T], origin: Any) -> T:
+    """Return the object of this kind that a file holds."""
+    with nullcontext(origin) if hasattr(origin, "read") else open(origin, "rb") as file:
+        try:
+            found = pickle.load(file)
+            if not isinstance(found, kind):
+                raise TypeError(f"it holds a {type(found).__name__}")
+        except PLVCError:
+            raise
+        except Exception as error:
+            raise PLVCError(
+                f"{origin} is not a whole saved plvc result ({error}). "
+                "Give a file that save() wrote."
+            ) from error
+    return found

@@ -1,0 +1,181 @@
+"""Resolve the names in a factor's code: columns, values beside the data, and functions."""
+
+import ast
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from plvc.data.columns import HIDDEN, get_column, has_column, missing_column
+from plvc.data.partitions import is_dask
+from plvc.data.table import Table
+from plvc.exceptions import PLVCError
+from plvc.formula.expressions import Expression
+from plvc.formula.habits import FUNCTIONS, prefix_advice
+from plvc.formula.parse import python_tree
+from plvc.formula.scope import FALLBACK, Scope, holds_rows
+
+
+def _root(node: ast.AST) -> ast.AST:
+    """Return the start of a chain such as other["w"].abs()."""
+    while isinstance(node, ast.Attribute | ast.Subscript | ast.Call):
+        node = node.func if isinstance(node, ast.Call) else node.value
+    return node
+
+
+class _Binder(ast.NodeTransformer):
+    """Tells columns from functions by position, so a column may be named C."""
+
+    def __init__(self, tree: ast.AST, table: Table, names: Mapping[str, Any], scope: Scope):
+        self.table, self.names, self.scope = table, names, scope
+        self.columns: list[Hashable] = []
+        self.calls: list[tuple[str, str]] = []
+        self.local: set[str] = set()
+        self.lookups: set[ast.AST] = set()  # tables of values, whatever their length
+        for node in ast.walk(tree):
+            if isinstance(node, ast.arg):
+                self.local.add(node.arg)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                self.local.add(node.id)
+            elif isinstance(node, ast.Subscript) and self._reads_data(node.slice):
+                self.lookups.update(() if self._reads_data(node.value) else ast.walk(node.value))
+            elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+                looks_up = node.func.attr in ("map", "isin", "replace")
+                self.lookups.update(node.args[-1:] if looks_up else ())
+
+    def _reads_data(self, node: ast.AST) -> bool:
+        names = (one.id for one in ast.walk(node) if isinstance(one, ast.Name))
+        return any(n == "Q" or n in self.local or has_column(self.table.frame, n) for n in names)
+
+    def _column(self, name: Hashable) -> ast.Name:
+        if name not in self.columns:
+            self.columns.append(name)
+        return ast.Name(f"_c{self.columns.index(name)}", ast.Load())
+
+    def _python(self, name: str) -> Any:
+        if name in self.names and self.names[name] is not FALLBACK.get(name):
+            self.scope.remember(name, self.names[name])
+            return self.names[name]
+        if name not in FALLBACK:
+            raise missing_column(self.table.frame, name, "The formula's")
+        return FALLBACK[name]
+
+    def _adopt(self, name: str, value: Any) -> ast.Name | None:
+        """Make a column of a value that has an entry for each row."""
+        table = self.table
+        if table.lazy:
+            if not is_dask(value) or value.ndim != 1:
+                return None
+            self.table, hidden = table.attach(name, value)
+            return self._column(hidden)
+        frame = table.frame
+        full = frame.index if table.full_index is None else table.full_index
+        if not (holds_rows(value) or isinstance(value, list)) or isinstance(value, Mapping):
+            return None
+        labelled = isinstance(value, pd.Series)
+        covers = labelled and value.index.is_unique and full.isin(value.index).all()
+        if len(getattr(value, "shape", (0,))) != 1 or not (len(value) == len(full) or covers):
+            return None
+        self.table = table.attach(name.removeprefix(HIDDEN), value, name=name)[0]
+        if labelled and name.startswith(HIDDEN) and value.name in frame.columns:
+            own, given = (get_column(self.table.everything, one) for one in (value.name, name))
+            if own.equals(given):  # data["w"] is the column w, also in a prediction
+                self.table = table
+                return self._column(value.name)
+        return self._column(name)
+
+    def _beside(self, node: ast.expr) -> ast.expr | None:
+        """Reduce code on another table to a column or a constant, so as not to keep that table."""
+        tables = [
+            one
+            for one in ast.walk(node)
+            if isinstance(one, ast.Name) and holds_rows(self.names.get(one.id))
+        ]
+        if not tables or self._reads_data(node):
+            return None
+        text, arguments = ast.unparse(node), getattr(node, "args", ())
+        try:
+            value = eval(text, {**FALLBACK, **self.names})
+        except Exception:
+            return None  # the whole expression will fail, with a better message
+        frames = any(one in tables and hasattr(self.names[one.id], "columns") for one in arguments)
+        if not pd.api.types.is_scalar(value):
+            if not holds_rows(value) or not (_root(node) in tables or frames):
+                return None
+            if node not in self.lookups and (column := self._adopt(HIDDEN + text, value)):
+                return column
+        return ast.Name(self.scope.constant(value), ast.Load())
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        if isinstance(node, ast.Attribute | ast.Subscript | ast.Call):
+            if not self._reads_data(_root(node)) and (advice := self._stata_prefix(node)):
+                raise PLVCError(advice)
+            if found := self._beside(node):
+                return found
+        visited: ast.AST = super().visit(node)
+        return visited
+
+    def _stata_prefix(self, node: ast.AST) -> str | None:
+        if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+            owner = self.names.get(node.value.id, FALLBACK.get(node.value.id))
+            if not hasattr(owner, node.attr):
+                return prefix_advice(node.value.id, node.attr)
+        return None
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        if node.id in self.local:
+            return node
+        if has_column(self.table.frame, node.id):
+            return self._column(node.id)
+        if node not in self.lookups and (column := self._adopt(node.id, self.names.get(node.id))):
+            return column
+        self._python(node.id)
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if not isinstance(node.func, ast.Name) or node.func.id in self.local:
+            return self.generic_visit(node)
+        name = node.func.id
+        if name == "Q" and len(node.args) == 1:
+            key = eval(ast.unparse(node.args[0]), {**FALLBACK, **self.names})
+            if has_column(self.table.frame, key):
+                return self._column(key)
+            if column := self._adopt(str(key), self.names.get(str(key))):
+                return column
+            raise missing_column(self.table.frame, key, "The formula's")
+        if name in FALLBACK and not callable(self.names.get(name)):
+            function = FALLBACK[name]
+        elif name in self.names and (callable(self.names[name]) or name not in FUNCTIONS):
+            function = self._python(name)
+        else:
+            numpy = name if hasattr(np, name) else "log"
+            usual = f"Define or import it; NumPy's functions are written like np.{numpy}(x)."
+            raise PLVCError(
+                f"The formula calls {name}(), which is not defined. {FUNCTIONS.get(name, usual)}"
+            )
+        node.args = [self.visit(argument) for argument in node.args]  # type: ignore[misc]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]  # type: ignore[misc]
+        if hasattr(function, "__patsy_stateful_transform__"):
+            node.func = ast.Name("_arguments", ast.Load())
+            self.calls.append((name, ast.unparse(node)))
+            node.func = ast.Name(f"_t{len(self.calls) - 1}", ast.Load())
+        return node
+
+
+def bind(
+    code: str, table: Table, names: Mapping[str, Any], scope: Scope
+) -> tuple[Expression, Table]:
+    """Resolve a factor's names. `scope` gains Python values, and the table any new columns."""
+    tree = python_tree(code)
+    function = isinstance(tree, ast.Name) and callable(names.get(code, FALLBACK.get(code)))
+    if function and not has_column(table.frame, code):
+        raise missing_column(table.frame, code, "The formula's")
+    binder = _Binder(tree, table, names, scope)
+    try:
+        source = ast.unparse(binder.visit(tree))
+    except PLVCError:
+        raise
+    except Exception as error:
+        raise PLVCError(f"Cannot read {code}: {error}. Quote a name as Q('a b').") from error
+    return Expression(code, source, tuple(binder.columns), tuple(binder.calls)), binder.table

@@ -1,0 +1,258 @@
+"""Find out what a factor's code does, by running it on a few rows.
+
+Values decide, never spellings: whether it looks at other rows, whether it fills gaps, and
+whether an operator has Python's meaning where another was surely intended.
+"""
+
+import ast
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from plvc._typing import Ints
+from plvc.data.columns import floats, get_column
+from plvc.data.table import Table
+from plvc.data.values import Value, as_series, evaluate, run
+from plvc.exceptions import PLVCError, warn
+from plvc.formula.expressions import (
+    Expression,
+    Reads,
+    Step,
+    is_arithmetic,
+    is_column,
+    is_transform,
+    rewrite,
+    traced,
+)
+from plvc.formula.scope import Scope
+from plvc.formula.transforms import with_transforms
+
+PILOT = 60  # rows from the top, and as many from all over
+
+
+def _bound(expression: Expression, frame: Any, names: Mapping[str, Any]) -> dict[str, Any]:
+    return with_transforms(expression, (), names, np.ones(len(frame), dtype=bool))
+
+
+def _value(expression: Expression, frame: Any, names: Mapping[str, Any]) -> Value:
+    return evaluate(expression, frame, _bound(expression, frame, names))
+
+
+def _unusual_rows(expression: Expression, frame: Any) -> Iterator[int]:
+    """Yield the row of each column's first gap, and of its extremes."""
+    for name in expression.columns if len(frame) else ():
+        column = get_column(frame, name)
+        gaps = column.isna().to_numpy()
+        yield int(gaps.argmax())
+        if column.dtype.kind in "iufb" and not gaps.all():
+            yield from (int(find(floats(column))) for find in (np.nanargmin, np.nanargmax))
+
+
+def _pilot_rows(expression: Expression, frame: Any) -> Ints:
+    count = min(len(frame), PILOT)
+    spread = np.linspace(0, len(frame) - 1, count)
+    return np.unique(np.array([*range(count), *spread, *_unusual_rows(expression, frame)], int))
+
+
+def rows_read(expression: Expression, frame: Any, names: Mapping[str, Any]) -> Reads:
+    """See whether a row's value changes when other rows are left out."""
+    if len(frame) < 2 or is_arithmetic(expression, names):
+        return "own row"
+    whole, pilot = _value(expression, frame, names), _pilot_rows(expression, frame)
+
+    def changes(rows: Any, may_vanish: bool = False) -> bool:
+        try:
+            part = _value(expression, frame.iloc[rows], names)
+        except PLVCError:
+            return len(rows) > 2  # sound code may still fail on so few rows
+        return bool((part.differs(whole.take(rows)) & ~(part.missing & may_vanish)).any())
+
+    pairs = [
+        [k, (k + 1) % len(frame)] for k in {*_unusual_rows(expression, frame), len(frame) // 2}
+    ]
+    if not any(map(changes, [pilot, pilot[::-2], *pairs])):
+        return "own row"
+    runs = [np.arange(len(frame) // k + 1, len(frame) - 1)[:501] for k in (7, 3)]
+    return "all rows" if any(changes(rows, True) for rows in runs) else "nearby rows"
+
+
+def _freeze(expression: Expression, frame: Any, scope: Scope) -> Expression:
+    """Replace each statistic of the data, such as x.mean(), by its value in the fit."""
+    known: dict[str, str] = {}
+
+    def change(node: ast.expr) -> ast.expr | None:
+        inside, text = list(ast.walk(node)), ast.unparse(node)
+        computed = isinstance(node, ast.Call | ast.Subscript | ast.Attribute)
+        if computed and any(map(is_column, inside)) and not any(map(is_transform, inside)):
+            with suppress(PLVCError):
+                if text not in known and not text.startswith("_arguments("):
+                    value = run(expression, text, frame, scope.opened())
+                    if pd.api.types.is_scalar(value):
+                        known[text] = scope.constant(value)
+        return ast.Name(known[text], ast.Load()) if text in known else None
+
+    def frozen(source: str) -> str:
+        return ast.unparse(rewrite(ast.parse(source, mode="eval").body, change))
+
+    calls = tuple((name, frozen(call)) for name, call in expression.calls)
+    return replace(expression, source=frozen(expression.source), calls=calls)
+
+
+def _trace(expression: Expression, frame: Any, names: Mapping[str, Any]) -> dict[int, Any]:
+    """Return the value of each step that was reached."""
+    values: dict[int, Any] = {}
+
+    def step(k: int, value: Any) -> Any:
+        values[k] = value
+        return value
+
+    with suppress(PLVCError):
+        bound = {**_bound(expression, frame, names), "_step": step}
+        run(expression, traced(expression)[0], frame, bound)
+    return values
+
+
+def _check_operators(
+    expression: Expression, steps: list[Step], values: Mapping[int, Any], count: int
+) -> None:
+    """Stop ^, | and ~ from acting on the bits of numbers, and + from being an "or"."""
+    code = expression.code
+    for k, step in enumerate(steps):
+        operator = getattr(step.node, "op", None)
+        sides = [s for j in step.operands if (s := as_series(values.get(j), count)) is not None]
+        truths = [side.dtype.kind == "b" for side in sides]
+        logical = len(sides) == 2 and all(side.dropna().isin([0, 1]).all() for side in sides)
+        if not sides:
+            continue
+        if isinstance(operator, ast.BitXor) and not logical:
+            raise PLVCError(
+                f"In {code}, Python reads ^ as an exclusive or. For a power write I(x**2); "
+                "to cross terms, (a + b)**2; for bits, np.bitwise_xor()."
+            )
+        if isinstance(operator, ast.BitOr) and k == len(steps) - 1 and not logical:
+            raise PLVCError(
+                f"In {code}, Python reads | as a bitwise or. There are no random effects; "
+                "write C(g) for fixed ones, or I((a > 0) | (b > 0)) for a condition."
+            )
+        if isinstance(operator, ast.BitAnd) and k == len(steps) - 1 and sides[1:] and not logical:
+            raise PLVCError(
+                f"In {code}, Python reads & as a bitwise and. Write a:b for an interaction, "
+                "or I((a > 0) & (b > 0)) for a condition."
+            )
+        if (
+            isinstance(operator, ast.Invert)
+            and not truths[0]
+            and sides[0].dropna().isin([0, 1]).all()
+        ):
+            warn(f"In {code}, ~ flips the bits of 0 and 1, giving -1 and -2. Write I(1 - d).")
+        if isinstance(operator, ast.Add) and truths == [True, True] and (sides[0] & sides[1]).any():
+            warn(f"In {code}, + between truth values is their or. To count them write 1*a + 1*b.")
+
+
+def _marks_gaps(result: Any, operand: Any) -> bool:
+    gaps = operand.isna()
+    known = result.dtype.kind == "b" and not result.hasnans
+    return bool(known and ((result == gaps).all() or (result != gaps).all()))
+
+
+def _fills_gaps(result: Any, operand: Any) -> bool:
+    gaps = operand.isna()
+    filled = result[gaps].dropna().astype(str)
+    # astype(str) and astype(bool) only disguise a gap.
+    if filled.isin(["nan", "None", "<NA>", "NaT"]).all() or (
+        result.dtype.kind == "b" and operand.dtype.kind != "b"
+    ):
+        return False
+    return bool((result[~gaps].astype(object) == operand[~gaps].astype(object)).all())
+
+
+def _gap_handling(expression: Expression, pilot: Any, names: Mapping[str, Any]) -> Expression:
+    """Blank some values, and see which steps fill the gaps or test for them."""
+    steps, count = traced(expression)[1], len(pilot)
+    blank, fills, tested = np.arange(count) % 4 == 2, set[int](), False
+    plain = _trace(expression, pilot, names)
+    for j, name in enumerate(expression.columns):
+        column = get_column(pilot, name)
+        holed = pilot.copy()
+        holed[name] = (
+            (column.astype("boolean") if column.dtype == bool else column).mask(blank).array
+        )
+        values = {k: as_series(v, count) for k, v in _trace(expression, holed, names).items()}
+        for k, step in enumerate(steps):
+            if (result := values.get(k)) is None or not isinstance(step.node, ast.Call):
+                continue
+            for operand in (values.get(i) for i in step.operands):
+                if operand is not None and 0 < operand.count() < count:
+                    marks = _marks_gaps(result, operand)
+                    fills |= step.columns if marks or _fills_gaps(result, operand) else set()
+                    tested |= marks
+                elif getattr(step.node.func, "attr", "") == "fillna" and result.dtype.kind == "b":
+                    fills, tested = fills | step.columns, True
+        if expression.reads != "own row":  # a lag does not need its own row's value
+            with suppress(PLVCError):
+                every = replace(expression, fills=expression.columns)
+                before, after = (_value(every, one, names) for one in (pilot, holed))
+                fills |= set() if (before.differs(after) & blank).any() else {j}
+    truths = [as_series(plain.get(k), count) for k, step in enumerate(steps) if step.operands]
+    compares = not tested and any(one is not None and one.dtype.kind == "b" for one in truths)
+    own = tuple(expression.columns[j] for j in sorted(fills))
+    return replace(expression, fills=own, compares=compares)
+
+
+def fingerprint(expression: Expression, frame: Any) -> int:
+    """Hash an expression's columns, in their order."""
+    total = len(frame)
+    for name in expression.columns:
+        hashes = pd.util.hash_pandas_object(get_column(frame, name), index=False).to_numpy()
+        total = (
+            31 * total + int(hashes @ np.arange(1, 2 * len(frame), 2, dtype=np.uint64))
+        ) % 2**63
+    return total
+
+
+def _pilot(expression: Expression, table: Table) -> Any:
+    def few(frame: Any) -> Any:
+        return frame.iloc[_pilot_rows(expression, frame)]
+
+    frames = table.partitions(expression.columns)
+    return frames.reduce(few, lambda first, second: few(pd.concat([first, second])))
+
+
+def _has_truths(columns: tuple[Hashable, ...], table: Table) -> bool:
+    return any(getattr(table.frame.dtypes.get(name), "kind", "") == "b" for name in columns)
+
+
+def probe(expression: Expression, table: Table, scope: Scope) -> Expression:
+    """Complete an expression with what it reads and how it treats gaps."""
+    names = scope.opened()
+    adds_truths = "+" in expression.source and _has_truths(expression.columns, table)
+    if is_arithmetic(expression, names) and not adds_truths:
+        return expression
+    if not len(pilot := _pilot(expression, table)):
+        return expression
+    _check_operators(
+        expression, traced(expression)[1], _trace(expression, pilot, names), len(pilot)
+    )
+    if table.lazy:  # each partition is tested as it is read
+        return _gap_handling(expression, pilot, names)
+
+    def reads(one: Expression, frame: Any) -> Reads:
+        return rows_read(replace(one, fills=one.columns), frame, scope.opened())
+
+    frame, found = table.everything, "own row"
+    with suppress(PLVCError):  # the rows left out may be those on which it fails
+        found = reads(expression, frame)
+    if found == "own row":
+        return _gap_handling(expression, pilot, names)
+    expression = _freeze(expression, frame, scope)
+    expression = replace(expression, reads=reads(expression, frame))
+    expression = _gap_handling(expression, pilot, scope.opened())
+    if expression.reads == "own row":
+        return expression
+    found = rows_read(expression, frame, scope.opened())
+    found = "all rows" if found == "own row" else found
+    return replace(expression, reads=found, fingerprint=fingerprint(expression, frame))

@@ -1,0 +1,153 @@
+"""Evaluated factors as the columns of y, x and z, for the sample and for new data."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from plvc._typing import Floats, Ints, Mask
+from plvc.data.columns import HIDDEN, get_column, has_column, missing_column
+from plvc.data.probing import fingerprint, rows_read
+from plvc.data.table import Table
+from plvc.data.values import Value, evaluate, infinite_error
+from plvc.design.source import Rows
+from plvc.exceptions import PLVCError, warn
+from plvc.formula.encoding import Encoding, Factor, Index, Kind, level_codes
+from plvc.formula.expressions import Expression
+from plvc.formula.transforms import with_transforms
+
+
+def encode(
+    encoding: Encoding, values: Mapping[str, Value], keep: Mask, response: bool = True
+) -> Rows:
+    """Build the columns of the kept rows."""
+    count = int(np.count_nonzero(keep))
+    rows: Any = slice(None) if count == len(keep) else keep
+    if not count:
+        empty = np.empty(0)
+        return Rows(empty, (empty,) * len(encoding.columns), (empty,) * len(encoding.indexes))
+    coded: dict[str, Ints] = {}
+
+    def numbers(code: str, column: int = 0) -> Floats:
+        return np.ascontiguousarray(values[code].numbers[:, column][rows])
+
+    def codes(code: str, levels: Sequence[Any]) -> Ints:
+        value = values[code]
+        if value.data.ndim == 1:
+            return level_codes(code, levels, value.kind.labels, value.data[rows])
+        # New data may hold as plain numbers what was fitted as categories.
+        labels, positions = np.unique(numbers(code), return_inverse=True)
+        return level_codes(code, levels, labels.tolist(), positions)
+
+    def piece(code: str, choice: int | tuple[float, ...]) -> Floats:
+        if (levels := encoding.factors[code].levels) is None:
+            assert isinstance(choice, int)
+            return numbers(code, choice)
+        if code not in coded:
+            coded[code] = codes(code, levels)
+        if isinstance(choice, int):
+            return np.asarray(coded[code] == choice, dtype=float)
+        return np.array(choice)[coded[code]]
+
+    x = []
+    for column in encoding.columns:
+        product = piece(*column[0])
+        for other in column[1:]:
+            product = product * piece(*other)
+        x.append(product)
+    z = [
+        numbers(index.code) if index.levels is None else codes(index.code, index.levels) * 1.0
+        for index in encoding.indexes
+    ]
+    y = numbers(encoding.response) if response and encoding.response else np.zeros(count)
+    return Rows(y, tuple(x), tuple(z))
+
+
+def across_partitions(expression: Expression) -> PLVCError:
+    """Return the error for code that needs other rows, on Dask data."""
+    return PLVCError(
+        f"{expression.code} depends on other rows, which Dask's partitions do not "
+        "share. Compute it as a column first; center() and standardize() do work."
+    )
+
+
+def _evaluate(factor: Factor, frame: Any, names: Mapping[str, Any]) -> Value:
+    every = np.ones(len(frame), dtype=bool)
+    bound = with_transforms(factor.expression, factor.learned, names, every)
+    return evaluate(factor.expression, frame, bound)
+
+
+def _as_fitted(
+    factor: Factor, frame: Any, names: Mapping[str, Any], table: Table | None, known: list[Hashable]
+) -> Value:
+    """Evaluate a factor on new rows. One that needs other rows reuses the fit's, or refuses."""
+    expression = factor.expression
+    absent = [name for name in expression.columns if name not in known]
+    if own := [name for name in absent if not str(name).startswith(HIDDEN)]:
+        raise missing_column(frame, own[0], "To predict, the model needs its variables, but")
+    reads = expression.reads
+    if reads == "unknown" and not absent:
+        reads = rows_read(expression, table.everything if table else frame, names)
+    if not absent and (
+        reads == "own row" or expression.fingerprint == fingerprint(expression, frame)
+    ):
+        return _evaluate(factor, frame, names)
+    shared = known if absent or not expression.columns else expression.columns
+    if table and known and (rows := table.locate(frame, shared)) is not None:
+        return _evaluate(factor, table.everything, names).take(rows)
+    if absent or (reads == "all rows" and expression.reads != "unknown"):
+        raise PLVCError(
+            f"{expression.code} depends on other rows than the new data's, so it has no "
+            "value for new rows. Compute it as a column, in the fit and in the new data."
+        )
+    warn(
+        f"{expression.code} depends on other rows, and was computed from those of the new "
+        "data, in their order. To be sure of it, compute it as a column in both frames."
+    )
+    return _evaluate(factor, frame, names)
+
+
+def _checked(factor: Factor, value: Value, frame: Any) -> Value:
+    """Make sure that new values are of the fitted kind."""
+    expression, kind = factor.expression, value.kind
+    if factor.levels is not None or value.missing.all():
+        return value
+    if factor.time and expression.source == "_c0":
+        index = Index(expression.code, expression.code, None, factor.time)
+        days = index.to_numbers(get_column(frame, expression.columns[0]))
+        return Value(Kind("time"), days[:, None], np.isnan(days))
+    if kind.name not in (("time",) if factor.time else ("numeric", "bool")):
+        shown = f" such as {kind.labels[0]!r}" if kind.labels else ""
+        raise PLVCError(
+            f"{expression.code} held {'times' if factor.time else 'numbers'} in the fit, "
+            f"but the new data hold {kind.name} values{shown}. Convert the column."
+        )
+    if infinite := int(np.isinf(value.numbers).any(axis=1).sum()):
+        raise infinite_error(expression.code, infinite)
+    return value
+
+
+def partitioned_columns(encoding: Encoding, frame: Any) -> list[Hashable]:
+    """List the columns that a prediction reads from a Dask frame, if it can make one."""
+    columns: list[Hashable] = []
+    for expression in (encoding.factors[code].expression for code in encoding.predictors):
+        if expression.reads in ("nearby rows", "all rows"):
+            raise across_partitions(expression)
+        columns += expression.columns
+    if absent := [name for name in columns if not has_column(frame, name)]:
+        raise missing_column(frame, absent[0], "To predict, the model needs its variables, but")
+    return columns
+
+
+def encode_new(encoding: Encoding, frame: Any, table: Table | None) -> tuple[Rows, Mask]:
+    """Encode the complete rows of new data, and mark them. `table` is the fit's, if it is held."""
+    factors, names = (
+        [encoding.factors[code] for code in encoding.predictors],
+        encoding.scope.opened(),
+    )
+    known = [name for one in factors for name in one.expression.columns if has_column(frame, name)]
+    keep, values = np.ones(len(frame), dtype=bool), {}
+    for code, factor in zip(encoding.predictors, factors, strict=True):
+        values[code] = _checked(factor, _as_fitted(factor, frame, names, table, known), frame)
+        keep &= ~values[code].missing
+    return encode(encoding, values, keep, response=False), keep

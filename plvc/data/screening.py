@@ -1,0 +1,208 @@
+"""Which rows are usable, and whether each factor holds what its role needs."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from plvc._typing import Floats, Mask
+from plvc.data.values import Value, infinite_error
+from plvc.exceptions import PLVCError, listing, warn
+from plvc.formula.encoding import Kind
+from plvc.limits import MAX_COLUMNS
+
+_NUMBER = re.compile(r"[\s$€£+\-(]*[\d.,' ]*\d[\d.,' ]*([eE][+-]?\d+)?[\s%)€]*")
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}.*|\d{{4}}[-/]\d\d|\d\d?/\d{{4}}|\d{{4}}[- ]?[qmw]\d\d?|"
+    rf"[\d -]*{_MONTH}[\d,. -]*\d\d",
+    re.IGNORECASE,
+)
+_STATA_MISSING = (2.0**127, 2.0**1023)  # where the codes of floats and of doubles begin
+FEW_LEVELS = 30
+
+
+@dataclass(frozen=True)
+class Screened:
+    """A partition's factors and weights, the rows to use, and why others are not."""
+
+    values: dict[str, Value]
+    weights: Floats | None
+    keep: Mask
+    gaps: dict[str, int]
+    missing: int
+    weightless: int
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a factor holds in the rows used."""
+
+    kind: Kind
+    present: frozenset[Any] = frozenset()
+    infinite: int = 0
+    largest: float = 0.0
+
+
+@dataclass(frozen=True)
+class Totals:
+    """The totals over all partitions; `counts` has the usable rows of each."""
+
+    counts: list[int]
+    gaps: dict[str, int]
+    missing: int
+    weightless: int
+    contents: dict[str, Contents]
+
+
+def screen(
+    values: dict[str, Value], gaps: Mapping[str, Mask], weights: Floats | None, within: Mask
+) -> Screened:
+    """Drop, jointly, the rows that anything lacks or that have no weight."""
+    gaps = {**{code: value.missing for code, value in values.items()}, **gaps}
+    if weights is not None:
+        gaps["the weights"] = np.isnan(weights)
+    keep, counts = within.copy(), {}
+    for name, missing in gaps.items():
+        if missing.any() and (count := int(np.count_nonzero(missing & within))):
+            counts[name] = count
+            keep &= ~missing
+    complete = int(np.count_nonzero(keep))
+    if weights is not None:
+        keep &= weights > 0
+    lost = int(np.count_nonzero(within)) - complete
+    return Screened(values, weights, keep, counts, lost, complete - int(np.count_nonzero(keep)))
+
+
+def _contents(value: Value, keep: Mask, every: bool) -> Contents:
+    kind, data = value.kind, value.data if every else value.data[keep]
+    if data.ndim == 1:
+        used = np.flatnonzero(np.bincount(data))[: MAX_COLUMNS + 1]
+        present = frozenset(kind.labels[k] for k in used)
+        return Contents(kind if kind.ordered else replace(kind, labels=()), present)
+    low, high = data.min(initial=0), data.max(initial=0)
+    infinite = np.isinf(data).any(axis=1).sum() if np.isinf([low, high]).any() else 0
+    return Contents(kind, frozenset(), int(infinite), float(high))
+
+
+def totals_of(part: Screened) -> Totals:
+    """Describe one partition."""
+    count = int(np.count_nonzero(part.keep))
+    values = part.values.items() if count else ()
+    contents = {code: _contents(one, part.keep, count == len(part.keep)) for code, one in values}
+    return Totals([count], part.gaps, part.missing, part.weightless, contents)
+
+
+def _merge_contents(code: str, first: Contents, second: Contents) -> Contents:
+    own, other = first.kind, second.kind
+    if (own.name, own.width) != (other.name, other.width):
+        raise PLVCError(
+            f"{code} is {own.name} in one partition and {other.name} in "
+            "another, or has other columns there. Give it one dtype with astype()."
+        )
+    kind = replace(own, ordered=own.ordered and own.labels == other.labels)
+    infinite, largest = first.infinite + second.infinite, max(first.largest, second.largest)
+    return Contents(kind, first.present | second.present, infinite, largest)
+
+
+def merge_totals(first: Totals, second: Totals) -> Totals:
+    """Describe two runs of partitions together."""
+    contents = {**first.contents, **second.contents}
+    for code in first.contents.keys() & second.contents.keys():
+        contents[code] = _merge_contents(code, first.contents[code], second.contents[code])
+    names = {**first.gaps, **second.gaps}
+    gaps = {name: first.gaps.get(name, 0) + second.gaps.get(name, 0) for name in names}
+    missing, weightless = first.missing + second.missing, first.weightless + second.weightless
+    return Totals(first.counts + second.counts, gaps, missing, weightless, contents)
+
+
+def check_totals(totals: Totals, missing: str) -> None:
+    """Refuse infinite values, an empty sample, and gaps that the user ruled out."""
+    gaps = listing(f"{name} ({count})" for name, count in totals.gaps.items())
+    if totals.missing and missing == "raise":
+        raise PLVCError(
+            f"missing='raise', and {totals.missing} rows have missing values, in {gaps}. "
+            "Fill them, or use missing='drop'."
+        )
+    if not sum(totals.counts):
+        cause = "every weight is zero" if totals.weightless else "the data are empty"
+        raise PLVCError(
+            f"No rows are usable: {f'values are missing in {gaps}' if gaps else cause}. "
+            "Supply rows with all variables present, and check `subset`."
+        )
+    for code, own in totals.contents.items():
+        if own.infinite:
+            raise infinite_error(code, own.infinite)
+        if any(start <= own.largest < 1.01 * start for start in _STATA_MISSING):
+            raise PLVCError(
+                f"{code} holds {own.largest:.4g}, which is Stata's code for a missing value. "
+                "Set such values to NaN, as pd.read_stata() does."
+            )
+
+
+def _check_text(code: str, own: Contents, role: str) -> None:
+    """Stop numbers and dates that are held as text from becoming dummies."""
+    labels = sorted(map(str, own.present))
+    numbers = [label for label in labels if _NUMBER.fullmatch(label)]
+    many = len(labels) > FEW_LEVELS
+    odd = [label for label in labels if not _NUMBER.fullmatch(label)]
+    text = own.kind.name == "text"
+    if role == "index" and all(map(_DATE.fullmatch, labels)) and (text or many):
+        fatal, message = (
+            many,
+            (
+                f"{code} holds dates as text, such as {labels[0]!r}. Convert it with "
+                f"pd.to_datetime(), or write C({code}) for a coefficient at each level."
+            ),
+        )
+    elif len(numbers) > len(odd):
+        # Categories that are all numbers were meant; a few labels among numbers, seldom.
+        partly = bool(odd) and (role == "index" or not all(isinstance(k, str) for k in own.present))
+        if not (text or partly or (many and (odd or not all(map(str.isdigit, numbers))))):
+            return
+        fatal, message = (
+            many and text,
+            (
+                f"{code} holds numbers as text or categories, such as "
+                f"{' and '.join(map(repr, numbers[:1] + odd[:1]))}, so it would become "
+                f"{len(labels)} dummies. Convert it with pd.to_numeric(), read Stata's files with "
+                f"convert_categoricals=False, or write C({code}) if dummies are meant."
+            ),
+        )
+    else:
+        return
+    if fatal:
+        raise PLVCError(message)
+    warn(message)
+
+
+def check_role(code: str, own: Contents, role: str) -> None:
+    """Check that a factor can serve as the "response", an "index" or a "regressor"."""
+    kind = own.kind.name
+    if role == "response" and kind not in ("numeric", "bool"):
+        labels = sorted(map(str, own.present))
+        odd = [label for label in labels if not _NUMBER.fullmatch(label)] or labels
+        raise PLVCError(
+            f"The response {code} must be numeric, but it holds "
+            f"{f'labels such as {odd[0]!r}' if odd else 'times'}. Convert it with "
+            "pd.to_numeric(), or compare it with a value: I(y == 'yes')."
+        )
+    if role != "regressor" and own.kind.width != 1:
+        raise PLVCError(
+            f"The {role} {code} must be one column; got {own.kind.width}. Select one"
+            + (", or list several: by=[z1, z2]." if role == "index" else ".")
+        )
+    if role == "regressor" and kind == "time":
+        raise PLVCError(
+            f"{code} holds times, which cannot be a regressor as they are. Write "
+            f"vc(1, by={code}) for a trend or C({code}) for dummies, or convert to a number."
+        )
+    if kind in ("text", "category"):
+        _check_text(code, own, role)
+    if len(own.present) > MAX_COLUMNS:
+        raise PLVCError(
+            f"{code} has more levels than the limit of {MAX_COLUMNS:,} columns. "
+            "Merge levels, or remove the term."
+        )

@@ -1,0 +1,213 @@
+"""A private copy of the user's data, in which every value stays with its row."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from plvc._typing import Ints, Mask
+from plvc.data.columns import (
+    HIDDEN,
+    as_column,
+    as_frame,
+    floats,
+    get_column,
+    has_column,
+    missing_column,
+    tidy,
+)
+from plvc.data.partitions import Partitioned, is_dask
+from plvc.design.source import InMemory, Source
+from plvc.exceptions import PLVCError, warn
+
+
+def _spread(column: Any, rows: Ints, count: int) -> Any:
+    """Put values at some of `count` rows, and leave the others missing."""
+    origin = np.full(count, -1)
+    origin[rows] = np.arange(len(rows))
+    if column.dtype.kind in "iub":
+        column = column.convert_dtypes() if (origin < 0).any() else column
+    return pd.Series(column.array.take(origin, allow_fill=True))
+
+
+def _with_column(frame: Any, name: Hashable, column: Any) -> Any:
+    frame = frame.copy(deep=False)
+    frame[name] = column.array
+    return frame
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows that `subset` chose, which are at `positions` in the `whole` frame.
+
+    For Dask data `frame` is the whole, `mask` the subset, and `extras` Series beside it.
+    """
+
+    frame: Any
+    full_index: Any = None
+    positions: Ints | None = None
+    whole: Any = None
+    mask: Any = None
+    extras: dict[Hashable, Any] = field(default_factory=dict)
+
+    @property
+    def lazy(self) -> bool:
+        return is_dask(self.frame)
+
+    @property
+    def everything(self) -> Any:
+        """Return the frame as it was before any subset."""
+        return self.frame if self.whole is None else self.whole
+
+    def partitions(self, columns: Iterable[Hashable] = ()) -> Source[Any]:
+        """Return the data as a source of pandas frames that hold these columns."""
+        if not self.lazy:
+            return InMemory(self.frame)
+        return Partitioned(self.frame, self.mask, {name: self.extras.get(name) for name in columns})
+
+    def attach(
+        self, label: str, values: Any, used: Mask | None = None, name: Hashable = None
+    ) -> tuple["Table", Hashable]:
+        """Return a table that holds `values` as a column, and that column's name.
+
+        `values` is a name, a Series, or an array for every row or the `used` ones.
+        """
+        if isinstance(values, str):
+            if not has_column(self.frame, values):
+                raise missing_column(self.frame, values, label)
+            return self, values
+        if self.lazy:
+            if not is_dask(values) or not hasattr(values, "index") or values.ndim != 1:
+                raise PLVCError(
+                    f"With Dask data, {label} must be a column's name or a Dask Series; "
+                    f"got {type(values).__name__}. Put it in the frame as a column."
+                )
+            name = HIDDEN + values._name
+            return replace(self, extras={**self.extras, name: values}), name
+        name = name or HIDDEN + label
+        column, whole = self._aligned(label, values, used)
+        table = self
+        if self.positions is not None:
+            if self.whole is not None:
+                full = column if whole else _spread(column, self.positions, len(self.whole))
+                table = replace(self, whole=_with_column(self.whole, name, full))
+            column = column.iloc[self.positions] if whole else column
+        return replace(table, frame=_with_column(self.frame, name, column)), name
+
+    def _aligned(self, label: str, values: Any, used: Mask | None) -> tuple[Any, bool]:
+        """Order values as the whole frame's rows, if they cover it, or as the subset's."""
+        index = self.frame.index
+        full = index if self.full_index is None else self.full_index
+        wanted = index if used is None else index[used]
+        if np.shape(values)[1:] == (1,):
+            values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.ravel(values)
+        if np.ndim(values) != 1:
+            raise PLVCError(
+                f"{label} must be a column's name or one value for each row; got "
+                f"shape {np.shape(values)}. Pass a one-dimensional array."
+            )
+        column, labelled = as_column(values), isinstance(values, pd.Series)
+        fits = [
+            column.index.equals(own) if labelled else len(column) == len(own)
+            for own in (full, index, wanted)
+        ]
+        if fits[0] and fits[1] and not labelled and not index.equals(full):
+            warn(
+                f"`subset` reorders the rows, and {label} has no labels to follow it by. It "
+                "is taken in the order of the data as given. Pass a Series or a column's name."
+            )
+        if fits[0] or fits[1]:
+            return column, fits[0]
+        if used is not None and fits[2]:
+            return _spread(column, np.flatnonzero(used), len(index)), False
+        if not labelled:
+            raise PLVCError(
+                f"{label} has length {len(column)}, but the data have {len(full)} rows. "
+                "Give one value for each row, or a column's name."
+            )
+        for own in (full, index) if column.index.is_unique else ():
+            found = column.index.get_indexer(own)
+            if (found[used if own is index and used is not None else ...] >= 0).all():
+                rows = np.flatnonzero(found >= 0)
+                return _spread(column.iloc[found[rows]], rows, len(own)), own is full
+        raise PLVCError(
+            f"{label} is a Series whose index ({len(column)} labels) does not match the "
+            f"data's ({len(full)} rows) one to one. Take it from the same frame, or pass "
+            "an array of the same length."
+        )
+
+    def locate(self, frame: Any, columns: Iterable[Hashable]) -> Ints | None:
+        """Find another frame's rows in the whole one, if labels and these columns agree."""
+        own = self.everything
+        if own.index.equals(frame.index):
+            found = np.arange(len(own))
+        elif (
+            not own.index.is_unique
+            or own.index.nlevels != frame.index.nlevels
+            or ((found := own.index.get_indexer(frame.index)) < 0).any()
+        ):
+            return None
+        for name in columns:
+            if not get_column(own, name).iloc[found].array.equals(get_column(frame, name).array):
+                return None
+        return np.asarray(found)
+
+
+def _as_mask(frame: Any, subset: Any) -> Mask | None:
+    """Read truth values, or a 0/1 flag for every row; None means that these are labels."""
+    if isinstance(subset, slice | tuple | pd.Index) and np.asarray(subset).dtype != bool:
+        return None
+    if np.ndim(subset) != 1:
+        return None
+    column = tidy(as_column(subset))
+    flag = column.dtype.kind in "iuf" and len(column) == len(frame) > 2
+    if column.dtype.kind != "b" and not (flag and column.dropna().isin([0, 1]).all()):
+        return None
+    values = column if isinstance(subset, pd.Series) else column.array
+    return np.asarray(floats(Table(frame)._aligned("subset", values, None)[0]) == 1)
+
+
+def _subset_positions(frame: Any, subset: Any) -> Ints:
+    try:
+        subset = subset(frame) if callable(subset) else subset
+        if (mask := _as_mask(frame, subset)) is not None:
+            return np.flatnonzero(mask)
+        positions = pd.Series(np.arange(len(frame)), index=frame.index)
+        return np.array(positions.loc[subset], ndmin=1)
+    except Exception as error:
+        raise PLVCError(
+            f"subset must be a boolean mask or labels of the data's index ({error}). "
+            "Write, for example, subset=data['year'] > 1985."
+        ) from error
+
+
+def read_table(data: Any, subset: Any = None) -> Table:
+    """Copy the data, so that later changes to them cannot reach a result."""
+    frame = as_frame(data)
+    if is_dask(frame):
+        if subset is not None and not (is_dask(subset) and subset.ndim == 1):
+            raise PLVCError(
+                "With Dask data, subset must be a boolean Dask Series; got "
+                f"{type(subset).__name__}. Write subset=data['year'] > 1985."
+            )
+        if subset is not None and subset.dtype != bool:
+            subset = subset.map_partitions(_lazy_mask, meta=(subset.name, bool))
+        return Table(frame.copy(), mask=subset)
+    # Copy-on-write would not do: it cannot see a change to an array under the frame.
+    frame = frame.copy(deep=True)
+    if subset is None:
+        return Table(frame)
+    positions = _subset_positions(frame, subset)
+    return Table(frame.take(positions), frame.index, positions, frame)
+
+
+def _lazy_mask(part: Any) -> Any:
+    column = tidy(part)
+    if column.dtype.kind not in "iufb" or not column.dropna().isin([0, 1]).all():
+        raise PLVCError(
+            "With Dask data, subset must be a boolean mask or a 0/1 flag. Write, for "
+            "example, subset=data['year'] > 1985."
+        )
+    return pd.Series(floats(column) == 1, index=part.index, name=part.name)

@@ -1,0 +1,292 @@
+"""Bases in one index, and the layout of a design built from them.
+
+At any z only `width` neighbouring functions of a basis are non-zero. `locate`
+finds the first of them and `local` gives their values, one row a function.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import sparse
+from scipy.special import binom
+
+from plvc._typing import Floats, Ints, Mask
+
+
+def count_below(cuts: Floats, z: Floats) -> Ints:
+    """Count, for each z, the sorted cuts that do not exceed it."""
+    if len(cuts) > 64 or len(z) < 2000:
+        return np.searchsorted(cuts, z, side="right")
+    # Comparisons vectorise; binary search stalls on its branches.
+    count = np.zeros(len(z), dtype=np.uint8)
+    for cut in cuts:
+        count += (z >= cut).view(np.uint8)
+    return count
+
+
+@dataclass(frozen=True)
+class Spline:
+    """B-splines on [low, high]; without interior knots, a polynomial.
+
+    On even knots the cubic is equation (20) of Ahmad, Leelahanon and Li (2005).
+    """
+
+    index: int
+    low: float
+    high: float
+    interior: tuple[float, ...]
+    degree: int
+
+    @property
+    def size(self) -> int:
+        return len(self.interior) + self.degree + 1
+
+    @property
+    def width(self) -> int:
+        return self.degree + 1
+
+    @cached_property
+    def knots(self) -> Floats:
+        ends = self.width
+        return np.array([self.low] * ends + list(self.interior) + [self.high] * ends)
+
+    @cached_property
+    def cuts(self) -> Floats:
+        return np.array(self.interior, dtype=float)
+
+    def locate(self, z: Floats) -> Ints:
+        return count_below(self.cuts, z).astype(np.intp)
+
+    def local(self, z: Floats, first: Ints | int, order: int = 0) -> Floats:
+        if order > self.degree:
+            return np.zeros((self.width, len(z)))
+        if isinstance(first, int) and not order and len(z) > 1000:
+            return self._in_one_interval(z, first)
+        return self._de_boor([z] * self.degree, len(z), first, order)
+
+    def _de_boor(self, steps: list[Floats], count: int, first: Ints | int, order: int) -> Floats:
+        """Run de Boor's recursion with a z for each step; the last `order` differentiate."""
+        degree = self.degree
+        knots = [self.knots[first + k] for k in range(1, 2 * degree + 1)]
+        values = np.zeros((self.width, count))
+        values[0] = 1.0
+        for step, z in enumerate(steps, 1):
+            for k in reversed(range(step)):
+                left, right = knots[degree - step + k], knots[degree + k]
+                share = values[k] / (right - left)
+                rising, falling = (step, -step) if step > degree - order else (z - left, right - z)
+                values[k + 1] += share * rising
+                np.multiply(share, falling, out=values[k])
+        return values
+
+    @cached_property
+    def _bernstein(self) -> Floats:
+        """Return each interval's coefficients: functions x intervals x terms."""
+        first, power = np.divmod(np.arange((len(self.interior) + 1) * self.width), self.width)
+        corners = [self.knots[first + self.degree + (power > step)] for step in range(self.degree)]
+        with np.errstate(all="ignore"):  # a repeated knot has an empty interval
+            coef = self._de_boor(corners, len(first), first, 0) * binom(self.degree, power)
+        return np.asarray(coef.reshape(self.width, -1, self.width))
+
+    def _in_one_interval(self, z: Floats, first: int) -> Floats:
+        """Use Bernstein's form, which takes few passes and keeps exact zeros at the ends."""
+        left, right = self.knots[first + self.degree : first + self.degree + 2]
+        rising, falling = (z - left) * (1 / (right - left)), (right - z) * (1 / (right - left))
+        terms = np.empty((self.width, len(z)))
+        terms[0] = 1.0
+        for step in range(self.degree):
+            np.multiply(terms[step], rising, out=terms[step + 1])
+            terms[: step + 1] *= falling
+        return np.asarray(self._bernstein[:, first] @ terms)
+
+
+@dataclass(frozen=True)
+class Power:
+    """A power series with `size` terms, as Legendre polynomials on [low, high]."""
+
+    index: int
+    low: float
+    high: float
+    size: int
+
+    @property
+    def width(self) -> int:
+        return self.size
+
+    @property
+    def cuts(self) -> Floats:
+        return np.empty(0)
+
+    def locate(self, z: Floats) -> Ints:
+        return np.zeros(len(z), dtype=np.intp)
+
+    def local(self, z: Floats, first: Ints | int, order: int = 0) -> Floats:
+        stretch = 2 / (self.high - self.low)
+        series = legendre.legder(np.eye(self.size), order, scl=stretch)
+        powers = legendre.legvander((z - self.low) * stretch - 1, len(series) - 1)
+        return np.asarray(series.T @ powers.T, dtype=float)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Indicators of the codes 0, 1, ...; the first `skip` codes have none."""
+
+    index: int
+    size: int
+    skip: int = 0
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    @property
+    def cuts(self) -> Floats:
+        return np.arange(1, self.size + self.skip) - 0.5
+
+    def locate(self, z: Floats) -> Ints:
+        return np.maximum(z.astype(np.intp) - self.skip, 0)
+
+    def local(self, z: Floats, first: Ints | int, order: int = 0) -> Floats:
+        return (z >= self.skip).astype(float)[None, :]
+
+
+Margin = Spline | Power | Levels
+
+
+@dataclass(frozen=True)
+class Part:
+    """One regressor times the tensor product of some margins.
+
+    `column` is the regressor's position in the rows' `x`, or None for ones. A
+    constant coefficient has no margins, except that a set of dummies is held as
+    one `Levels` margin.
+    """
+
+    column: int | None
+    margins: tuple[Margin, ...] = ()
+    varying: bool = False
+
+    @cached_property
+    def size(self) -> int:
+        return math.prod(margin.size for margin in self.margins)
+
+    @property
+    def flat(self) -> Floats:
+        """Return the coefficients with which the basis sums to one."""
+        rows = (
+            np.eye(1, m.size) if isinstance(m, Power) else np.ones(m.size) for m in self.margins
+        )
+        return kronecker(rows).ravel()
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of a design, part by part."""
+
+    parts: tuple[Part, ...]
+
+    @cached_property
+    def slices(self) -> tuple[slice, ...]:
+        edges = accumulate((part.size for part in self.parts), initial=0)
+        return tuple(slice(start, stop) for start, stop in pairwise(edges))
+
+    @cached_property
+    def size(self) -> int:
+        return sum(part.size for part in self.parts)
+
+    @cached_property
+    def varying(self) -> Mask:
+        """Mark the columns that belong to curves."""
+        flags = np.array([part.varying for part in self.parts], dtype=bool)
+        return np.repeat(flags, [part.size for part in self.parts])
+
+    @cached_property
+    def margins(self) -> tuple[Margin, ...]:
+        return tuple(dict.fromkeys(m for part in self.parts for m in part.margins))
+
+    def by_part(self, values: Floats) -> tuple[float, ...]:
+        """Sum a value for each column over each part."""
+        return tuple(float(values[place].sum()) for place in self.slices)
+
+    def with_margins(self, changes: dict[int, tuple[Margin, ...]]) -> "Layout":
+        """Return the layout with new margins for some varying parts."""
+        return Layout(
+            tuple(
+                Part(part.column, changes[k], True) if k in changes else part
+                for k, part in enumerate(self.parts)
+            )
+        )
+
+
+def tensor(first: Floats, second: Floats) -> Floats:
+    """Multiply every row of `first` by every row of `second`."""
+    product = first[:, None, :] * second[None, :, :]
+    return product.reshape(len(first) * len(second), first.shape[1])
+
+
+def kronecker(factors: Iterable[Floats]) -> Floats:
+    """Return the Kronecker product of some matrices."""
+    product: Floats = np.eye(1)
+    for factor in factors:
+        product = np.kron(product, factor)
+    return product
+
+
+def basis_entries(
+    margins: Sequence[Margin],
+    z: Sequence[Floats],
+    count: int,
+    orders: dict[int, int] | None = None,
+    linear: bool = False,
+) -> tuple[Ints, Floats]:
+    """Return the columns and values of a tensor product's non-zeros at each z.
+
+    `orders` asks for derivatives, by index. Beyond its range a margin is held at
+    its end value, or with `linear` continued along its tangent.
+    """
+    orders = orders or {}
+    own_indexes = [margin.index for margin in margins]
+    columns = np.zeros((1, count), dtype=np.intp)
+    flat = any(order for k, order in orders.items() if k not in own_indexes)
+    values: Floats = np.full((1, count), 0.0 if flat else 1.0)
+    for margin in margins:
+        first, local = _extended(margin, z[margin.index], orders.get(margin.index, 0), linear)
+        values = tensor(values, local)
+        own = first + np.arange(margin.width)[:, None]
+        columns = (columns[:, None] * margin.size + own).reshape(len(values), count)
+    return columns, values
+
+
+def basis_matrix(
+    margins: Sequence[Margin],
+    z: Sequence[Floats],
+    count: int,
+    orders: dict[int, int] | None = None,
+    linear: bool = False,
+) -> sparse.csr_array:
+    """Return `basis_entries` as a sparse matrix with a row for each z."""
+    columns, values = basis_entries(margins, z, count, orders, linear)
+    starts = np.arange(count + 1) * len(values)
+    shape = (count, math.prod(margin.size for margin in margins))
+    return sparse.csr_array((values.T.ravel(), columns.T.ravel(), starts), shape=shape)
+
+
+def margin_matrix(margin: Margin, z: Floats) -> Floats:
+    """Return one margin's functions at each z, as a dense matrix."""
+    return np.asarray(basis_matrix([margin], [z] * (margin.index + 1), len(z)).toarray())
+
+
+def _extended(margin: Margin, z: Floats, order: int, linear: bool) -> tuple[Ints, Floats]:
+    inside = z if isinstance(margin, Levels) else np.clip(z, margin.low, margin.high)
+    first = margin.locate(inside)
+    values = margin.local(inside, first, order)
+    if order > int(linear):
+        values[:, z != inside] = 0.0
+    elif linear and order == 0:
+        values += (z - inside) * margin.local(inside, first, 1)
+    return first, values

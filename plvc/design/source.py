@@ -1,0 +1,260 @@
+"""Data in partitions, and passes over their rows.
+
+Every estimator reads its data through `scan` and `by_row`, so the same code
+runs on one array in memory and on the partitions of a Dask frame.
+"""
+
+import os
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cache, reduce
+from itertools import pairwise
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from plvc._typing import Floats, Ints
+
+T = TypeVar("T")
+U = TypeVar("U")
+T_co = TypeVar("T_co", covariant=True)
+
+CHUNK = 2**17
+MAX_THREADS = 4  # more only queue for the interpreter lock
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Clean columns of equal length.
+
+    `groups` holds 64-bit codes of the cluster labels, and `start` is the
+    position of the first row in the whole sample, or once reordered, that of each row.
+    """
+
+    y: Floats
+    x: tuple[Floats, ...]
+    z: tuple[Floats, ...]
+    weights: Floats | None = None
+    groups: tuple[Ints, ...] = ()
+    start: int | Ints = 0
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def weighted_y(self) -> Floats:
+        """Return y times the roots of the weights."""
+        return self.y if self.weights is None else np.asarray(self.y * np.sqrt(self.weights))
+
+    @property
+    def positions(self) -> Ints:
+        """Return each row's position in the whole sample."""
+        start = self.start
+        return start if isinstance(start, np.ndarray) else np.arange(start, start + len(self))
+
+    def take(self, which: slice | Ints) -> "Rows":
+        if isinstance(self.start, np.ndarray):
+            start = self.start[which]
+        else:
+            start = self.start + (which.start if isinstance(which, slice) else which)
+        return Rows(
+            self.y[which],
+            tuple(column[which] for column in self.x),
+            tuple(column[which] for column in self.z),
+            None if self.weights is None else self.weights[which],
+            tuple(codes[which] for codes in self.groups),
+            start,
+        )
+
+    def chunks(self, step: int, whole_groups: bool = False) -> list["Rows"]:
+        """Cut into even pieces; `whole_groups` needs rows sorted by cluster."""
+        pieces = -(-len(self) // step)
+        edges = np.arange(1, pieces) * len(self) // max(pieces, 1)
+        if whole_groups:
+            edges = np.unique(np.searchsorted(self.groups[0], self.groups[0][edges]))
+        bounds = [0, *edges.tolist(), len(self)]
+        return [self.take(slice(a, b)) for a, b in pairwise(bounds)]
+
+
+def concatenate(pieces: Sequence[Rows]) -> Rows:
+    """Join rows end to end."""
+
+    def join(field: str) -> tuple[Any, ...]:
+        columns = zip(*(getattr(piece, field) for piece in pieces), strict=True)
+        return tuple(np.concatenate(column) for column in columns)
+
+    weights = [piece.weights for piece in pieces if piece.weights is not None]
+    return Rows(
+        np.concatenate([piece.y for piece in pieces]),
+        join("x"),
+        join("z"),
+        np.concatenate(weights) if weights else None,
+        join("groups"),
+        np.concatenate([piece.positions for piece in pieces]),
+    )
+
+
+class Source(ABC, Generic[T_co]):
+    """An ordered collection of partitions; `lazy` ones live outside this process."""
+
+    lazy: ClassVar[bool] = False
+
+    @abstractmethod
+    def map(self, function: Callable[..., U], *others: Any) -> "Source[U]":
+        """Transform each partition, beside its peers in sources or lists."""
+
+    @abstractmethod
+    def reduce(
+        self,
+        function: Callable[[T_co], U],
+        combine: Callable[[U, U], U],
+        finish: Callable[[U], Any] | None = None,
+    ) -> Any:
+        """Summarise each partition, combine in order, and `finish` in place."""
+
+    @abstractmethod
+    def exchange(
+        self, split: Callable[..., list[Any]], join: Callable[[list[Any]], Any]
+    ) -> "Source[Any]":
+        """Deal each partition into a number of hands, and join like hands."""
+
+
+@dataclass(frozen=True)
+class InMemory(Source[T]):
+    """A source with one partition, transformed at once."""
+
+    value: T
+
+    def map(self, function: Callable[..., U], *others: Any) -> "InMemory[U]":
+        peers = [o.value if isinstance(o, InMemory) else o[0] for o in others]
+        return InMemory(function(self.value, *peers))
+
+    def reduce(
+        self,
+        function: Callable[[T], U],
+        combine: Callable[[U, U], U],
+        finish: Callable[[U], Any] | None = None,
+    ) -> Any:
+        total = function(self.value)
+        return total if finish is None else finish(total)
+
+    def exchange(
+        self, split: Callable[..., list[Any]], join: Callable[[list[Any]], Any]
+    ) -> "InMemory[Any]":
+        return InMemory(join(split(self.value, 1)))
+
+
+def only(source: Source[T]) -> T:
+    """Return the single partition of a source that is in memory."""
+    assert isinstance(source, InMemory)
+    value: T = source.value
+    return value
+
+
+def add(first: Any, second: Any) -> Any:
+    """Add numbers, arrays or lists; tuples add field by field."""
+    if isinstance(first, tuple):
+        return tuple(add(a, b) for a, b in zip(first, second, strict=True))
+    return first + second
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+_lock = threading.Lock()
+_holders: list[Any] = []
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread: blocks are too small to share between cores."""
+    with _lock:
+        _holders.append(None if _holders else _controller().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            if (limit := _holders.pop()) is not None:
+                limit.restore_original_limits()
+
+
+def _cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return min(cores, MAX_THREADS, max(int(asked), 1) if asked.isdigit() else cores)
+
+
+def each(function: Callable[[T], U], items: Sequence[T], threads: bool) -> Iterator[U]:
+    """Apply a function to items, on several cores if allowed, keeping their order."""
+    with serial_blas():
+        if threads and len(items) > 1 and (cores := _cores()) > 1:
+            with ThreadPoolExecutor(cores) as pool:
+                yield from pool.map(function, items)
+        else:
+            yield from map(function, items)
+
+
+def scan(
+    source: Source[Rows],
+    function: Callable[[Rows], U],
+    combine: Callable[[U, U], U] = add,
+    step: int = CHUNK,
+    whole_groups: bool = False,
+) -> U:
+    """Summarise all rows, a chunk at a time. Chunks may be empty."""
+    threads = not source.lazy
+
+    def summarise(rows: Rows) -> U:
+        return reduce(combine, each(function, rows.chunks(step, whole_groups), threads))
+
+    total: U = source.reduce(summarise, combine)
+    return total
+
+
+def by_row(
+    source: Source[Rows], function: Callable[[Rows], Floats], step: int = CHUNK
+) -> Source[Floats]:
+    """Compute a value for each row, a chunk at a time."""
+    threads = not source.lazy
+    return source.map(lambda rows: np.concatenate(list(each(function, rows.chunks(step), threads))))
+
+
+def mix(codes: Any) -> Any:
+    """Scramble 64-bit codes in place with the SplitMix64 finaliser."""
+    codes ^= codes >> np.uint64(30)
+    codes *= np.uint64(0xBF58476D1CE4E5B9)
+    codes ^= codes >> np.uint64(27)
+    codes *= np.uint64(0x94D049BB133111EB)
+    codes ^= codes >> np.uint64(31)
+    return codes
+
+
+def run_starts(codes: Ints) -> Ints:
+    """Return the position at which each run of equal codes begins."""
+    return np.flatnonzero(np.append(len(codes) > 0, codes[1:] != codes[:-1]))
+
+
+def gather_clusters(source: Source[Rows], ways: tuple[int, ...]) -> Source[Rows]:
+    """Bring together, and sort, the rows that share their labels in `ways`."""
+
+    def split(rows: Rows, hands: int) -> list[Rows]:
+        codes = reduce(lambda a, b: mix(a.copy()) + b, (rows.groups[k] for k in ways))
+        rows = replace(rows, groups=(codes,))
+        if hands == 1:
+            return [rows]
+        hand = codes % np.uint64(hands)
+        return [rows.take(np.flatnonzero(hand == k)) for k in range(hands)]
+
+    def join(pieces: list[Rows]) -> Rows:
+        rows = pieces[0] if len(pieces) == 1 else concatenate(pieces)
+        return rows.take(np.argsort(rows.groups[0]))
+
+    return source.exchange(split, join)

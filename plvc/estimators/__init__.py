@@ -1,0 +1,1 @@
+"""One file for each estimator. All keep to `plvc.contract`."""

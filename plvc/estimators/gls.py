@@ -1,0 +1,40 @@
+"""Feasible GLS: model the variance of any estimator's errors, then weight its rows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from plvc._typing import Floats
+from plvc.contract import Influence
+from plvc.design.problem import Problem
+from plvc.design.source import Rows, Source, by_row, serial_blas
+from plvc.inference.meat import FULL_LEVERAGE, inflation, resid_and_leverage
+from plvc.smoothing.variance import VarianceFit, fit_variance
+
+
+def weighted(problem: Problem, variance: Source[Floats]) -> Problem:
+    """Divide each row by sigma_i: Ahmad, Leelahanon and Li (2005), equations (24) and (27)."""
+    rows = problem.source.map(lambda rows, own: replace(rows, weights=1 / own), variance)
+    return problem.with_source(rows)
+
+
+def skedastic_function(
+    problem: Problem,
+    influence: Influence,
+    drivers: Source[tuple[Floats, ...]],
+    levels: Sequence[int],
+) -> VarianceFit:
+    """Fit u^2 / (1 - h) on some columns; `levels` counts each one's levels, or is 0."""
+
+    def squares(rows: Rows) -> Floats:
+        resid, leverage = resid_and_leverage(influence, rows)
+        return np.where(leverage < FULL_LEVERAGE, resid**2 * inflation(leverage), np.nan)
+
+    def unweighted(rows: Rows, values: Floats) -> Floats:
+        return values if rows.weights is None else values / rows.weights
+
+    with serial_blas():
+        source = by_row(problem.source, squares).map(lambda y, z: Rows(y, (), z), drivers)
+        found = fit_variance(source, levels)
+    return replace(found, variance=problem.source.map(unweighted, found.variance))

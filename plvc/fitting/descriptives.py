@@ -1,0 +1,119 @@
+"""Facts about the sample that results quote, each computed when first asked for."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from plvc._typing import Floats
+from plvc.design.basis import Layout, Levels
+from plvc.design.lstsq import factorise, least_squares
+from plvc.design.problem import Margins, Problem, basis_means
+from plvc.design.source import Rows, mix, scan
+from plvc.exceptions import UnavailableError
+
+POINTS = 1000
+SAVED_ORDERS = 3  # derivatives whose averages outlive the data
+
+
+def removed(what: str) -> UnavailableError:
+    """Return the error for something that needs the rows after they have gone."""
+    return UnavailableError(
+        f"{what} needs the data, which this object no longer holds: remove_data() "
+        "drops them, as does saving a fit of Dask data. Fit the model again."
+    )
+
+
+def _spread(problem: Problem) -> tuple[float, float]:
+    def weights(rows: Rows) -> Floats:
+        return np.ones(len(rows)) if rows.weights is None else rows.weights
+
+    total, mass, logs = scan(
+        problem.source,
+        lambda rows: (weights(rows) @ rows.y, weights(rows).sum(), np.log(weights(rows)).sum()),
+    )
+    squares = scan(problem.source, lambda rows: weights(rows) @ (rows.y - total / mass) ** 2)
+    return float(squares), float(logs)
+
+
+def _spans_ones(problem: Problem) -> bool:
+    template = problem.template
+    if any(part.column is None and not part.margins for part in template.parts):
+        return True
+    ones = problem.source.map(lambda rows: replace(rows, y=np.ones(len(rows)), weights=None))
+    return least_squares(template, factorise(ones, template)).ssr < 1e-16 * problem.nobs
+
+
+def _points(problem: Problem) -> Floats:
+    """Pick rows by a hash of their z, so that their order does not matter."""
+
+    def smallest(z: Floats) -> Floats:
+        keys = np.zeros(len(z), dtype=np.uint64)
+        for column in z.T:
+            keys = mix(keys + np.ascontiguousarray(column).view(np.uint64) + np.uint64(1))
+        return z[np.unique(keys, return_index=True)[1][:POINTS]]
+
+    return scan(
+        problem.source,
+        lambda rows: smallest(np.column_stack(rows.z)),
+        lambda first, second: smallest(np.vstack([first, second])),
+    )
+
+
+@dataclass(frozen=True)
+class Descriptives:
+    """Statistics of a problem's rows. Without the problem it knows only what it has kept."""
+
+    problem: Problem | None = None
+    known: dict[Any, Any] = field(default_factory=dict)
+
+    def _get(self, key: Any, compute: Callable[[Problem], Any]) -> Any:
+        if key not in self.known:
+            if self.problem is None:
+                raise removed("The average of this derivative")
+            self.known[key] = compute(self.problem)
+        return self.known[key]
+
+    @property
+    def tss(self) -> float:
+        """Return the weighted sum of squares of y about its weighted mean."""
+        return float(self._get("spread", _spread)[0])
+
+    @property
+    def log_weights(self) -> float:
+        return float(self._get("spread", _spread)[1])
+
+    @property
+    def has_constant(self) -> bool:
+        return bool(self._get("constant", _spans_ones))
+
+    @property
+    def sketches(self) -> dict[int, Floats]:
+        """Return evenly ranked values of each continuous index."""
+        found = self._get("sketches", lambda p: {k: d.sketch() for k, d in p.distributions.items()})
+        return dict(found)
+
+    @property
+    def points(self) -> Floats:
+        """Return some distinct rows of z."""
+        return np.asarray(self._get("points", _points))
+
+    def means(self, margins: Margins, orders: dict[int, int]) -> Floats:
+        """Return the sample mean of each basis function, or of its derivative."""
+        key = (margins, tuple(sorted(orders.items())))
+        return np.asarray(self._get(key, lambda p: basis_means(p.source, margins, orders)))
+
+    def frozen(self, layouts: Iterable[Layout]) -> "Descriptives":
+        """Compute all that summaries and curves can ask for, and let the rows go."""
+        if self.problem is not None:
+            self._get("spread", _spread)
+            self._get("constant", _spans_ones)
+            if self.sketches or self.problem.terms:
+                self._get("points", _points)
+            for margins in {p.margins for one in layouts for p in one.parts if p.varying}:
+                self.means(margins, {})
+                for margin in (m for m in margins if not isinstance(m, Levels)):
+                    for order in range(1, SAVED_ORDERS + 1):
+                        self.means(margins, {margin.index: order})
+        return Descriptives(None, dict(self.known))

@@ -1,0 +1,217 @@
+"""The null and the alternative as models of one set of rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression.linear_model import WLS
+
+from plvc._typing import Floats, Ints, Mask
+from plvc.contract import Estimator
+from plvc.data.sample import Sample, build_sample, narrowed
+from plvc.design.basis import Layout, Part
+from plvc.design.problem import Problem
+from plvc.design.source import InMemory, Rows, only
+from plvc.exceptions import PLVCError
+from plvc.fitting.fit import Fit
+from plvc.formula.parse import parse
+
+
+@dataclass(frozen=True)
+class Side:
+    """A model to test. `edf` is known for the parts that a fit has smoothed."""
+
+    problem: Problem
+    text: str
+    estimator: Estimator | None = None  # None is least squares
+    edf: dict[int, float] = field(default_factory=dict)
+    variance_df: float = 0.0  # spent on weights that were fitted to its residuals
+
+
+def side_of(fit: Fit, problem: Problem) -> Side:
+    """Return a fitted model as a side, on the rows of `problem`."""
+    same = problem.template.parts == tuple(
+        Part(part.column, (), True) if part.varying else part for part in fit.estimate.layout.parts
+    )
+    edf = {k: fit.estimate.edf[k] for k in fit.description.chosen} if same else {}
+    spent = fit.efficiency.edf if fit.efficiency else 0.0
+    return Side(problem, fit.encoding.formula, fit.estimate.estimator, edf, spent)
+
+
+def _different_response(own: str, other: str) -> PLVCError:
+    return PLVCError(
+        f"Both models must explain the same response, but the values of {other} differ "
+        f"from those of this fit's {own}. Use the same left-hand side and the same data."
+    )
+
+
+def _narrowed(fit: Fit, within: Any) -> Problem:
+    """Return a fit's problem on fewer rows, as if the others had never been there."""
+    fewer = narrowed(sample := fit.rows("spec_test()"), within)
+
+    def reweigh(rows: Rows, old: Rows, before: Mask, after: Mask) -> Rows:
+        return replace(rows, weights=None if old.weights is None else old.weights[after[before]])
+
+    source = fewer.problem.source.map(reweigh, fit.problem.source, sample.keep, fewer.keep)
+    return fewer.problem.with_source(source)
+
+
+def _beside(own: Side, other: Side, names: tuple[str, str]) -> tuple[Side, Side]:
+    """Move both sides to one source, which holds each distinct column once."""
+
+    def matches(a: Rows, b: Rows) -> tuple[Mask, ...]:
+        def table(left: Any, right: Any) -> Mask:
+            same = [
+                np.array_equal(p[:9], q[:9]) and np.array_equal(p, q) for q in right for p in left
+            ]
+            return np.array(same, dtype=bool).reshape(len(right), len(left))
+
+        close = np.allclose(a.y, b.y, 1e-6, 1e-12 * np.abs(a.y).max(initial=0))
+        return np.array(close), table(a.x, b.x), table(a.z, b.z)
+
+    first, second = own.problem, other.problem
+    response, x_same, z_same = first.source.map(matches, second.source).reduce(
+        tuple, lambda a, b: tuple(p & q for p, q in zip(a, b, strict=True))
+    )
+    if not response:
+        raise _different_response(*names)
+    z_same &= np.equal.outer(second.levels, first.levels)
+    x, z = (
+        [int(row.argmax()) if row.any() else len(row) + k for k, row in enumerate(same)]
+        for same in (x_same, z_same)
+    )
+    source = first.source.map(lambda a, b: replace(a, x=a.x + b.x, z=a.z + b.z), second.source)
+    parts = tuple(
+        Part(
+            None if part.column is None else x[part.column],
+            tuple(replace(margin, index=z[margin.index]) for margin in part.margins),
+            part.varying,
+        )
+        for part in second.template.parts
+    )
+    terms = tuple(replace(t, indexes=tuple(z[k] for k in t.indexes)) for t in second.terms)
+    joint = replace(
+        first,
+        source=source,
+        levels=first.levels + second.levels,
+        index_names=first.index_names + second.index_names,
+    )
+    moved = replace(joint, template=Layout(parts), terms=terms)
+    return replace(own, problem=joint), replace(other, problem=moved)
+
+
+def with_formula(fit: Fit, text: str, names: Mapping[str, Any]) -> tuple[Side, Side]:
+    """Return this fit and a formula's model, on the rows that both can use."""
+    sample = fit.rows("spec_test()")
+    request = replace(sample.request, formula=parse(text, names))
+    other: Sample = build_sample(request, names, within=sample.keep)
+    problem = _narrowed(fit, other.keep) if other.missing else fit.problem
+    own = side_of(fit, problem)
+    sides = own, Side(other.problem, other.encoding.formula, own.estimator)
+    return _beside(*sides, (fit.encoding.response_name, other.encoding.response_name))
+
+
+@dataclass(frozen=True)
+class _OtherFit:
+    """Another fit's rows: their labels, and their places in a frame with `index`."""
+
+    side: Side
+    response: str
+    labels: Any
+    index: Any
+    places: Ints | None
+    weights: Floats | None
+
+
+def _from_plvc(fit: Fit, efficient: bool) -> _OtherFit:
+    sample = fit.rows("spec_test()")
+    # An efficient fit brings its own estimated weights to both sides.
+    weights = only((sample.problem if efficient else fit.problem).source).weights
+    labels, places = only(sample.labels()), np.flatnonzero(only(sample.keep))
+    index = sample.request.table.frame.index
+    return _OtherFit(
+        side_of(fit, fit.problem), fit.encoding.response_name, labels, index, places, weights
+    )
+
+
+def _from_statsmodels(results: Any) -> _OtherFit:
+    model = getattr(results, "model", None)
+    if not isinstance(model, WLS):
+        raise PLVCError(
+            "The other model must be a formula, or fitted results of plvc or of "
+            f"statsmodels' OLS or WLS; got {type(results).__name__}. Call fit() on a "
+            "model first, or pass its formula."
+        )
+    if model.exog is None:
+        raise PLVCError("The other fit's data were removed. Pass its formula instead.")
+    x = tuple(np.ascontiguousarray(model.exog.T, dtype=float))
+    rows = Rows(np.asarray(model.endog, dtype=float), x, ())
+    layout = Layout(tuple(Part(k) for k in range(len(x))))
+    problem = Problem(InMemory(rows), len(rows), layout, (), (), ())
+    text = getattr(model, "formula", None)
+    if not isinstance(text, str):
+        text = f"{model.endog_names} ~ {' + '.join(model.exog_names)}"
+    index = getattr(getattr(model.data, "frame", None), "index", None)
+    gaps = getattr(model.data, "missing_row_idx", [])
+    count = len(rows) + len(gaps)
+    places = np.delete(np.arange(count), gaps) if index is None or len(index) == count else None
+    weights = np.broadcast_to(np.asarray(model.weights, dtype=float), len(rows))
+    return _OtherFit(
+        Side(problem, text), str(model.endog_names), model.data.row_labels, index, places, weights
+    )
+
+
+def _match(sample: Sample, other: _OtherFit) -> Ints:
+    """Return each of this sample's rows' position in the other fit, or -1."""
+    labels, index = only(sample.labels()), sample.request.table.frame.index
+    count = other.side.problem.nobs
+    if count == len(labels) and (other.labels is None or labels.equals(other.labels)):
+        return np.arange(count)
+    if other.labels is not None and labels.is_unique and other.labels.is_unique:
+        return np.asarray(other.labels.get_indexer(labels))
+    same_frame = other.labels is None if other.index is None else index.equals(other.index)
+    if same_frame and other.places is not None:
+        return np.asarray(pd.Index(other.places).get_indexer(np.flatnonzero(only(sample.keep))))
+    raise PLVCError(
+        f"The other fit has {count} rows and this one {len(labels)}, and their labels "
+        "do not tell which are the same. Fit both on one frame, or pass a formula."
+    )
+
+
+def with_results(fit: Fit, results: Any) -> tuple[Side, Side]:
+    """Return this fit and another, or statsmodels' results, on the rows that they share."""
+    sample = fit.rows("spec_test()")
+    fits = [fit, results] if isinstance(results, Fit) else [fit]
+    if any(one.rows("spec_test()").problem.source.lazy for one in fits):
+        raise PLVCError(
+            "With Dask data, the rows of two fits cannot be matched. Pass the other "
+            "model's formula instead of its results."
+        )
+    other = _from_plvc(results, bool(fit.efficiency)) if fits[1:] else _from_statsmodels(results)
+    position = _match(sample, other)
+    shared = position >= 0
+    if not shared.any():
+        raise PLVCError("The two fits share no row labels. Fit both on the same frame.")
+    problem, position = fit.problem, position[shared]
+    if not shared.all():
+        within = only(sample.keep).copy()
+        within[within] = shared
+        problem = _narrowed(fit, InMemory(within))
+    rows = only(other.side.problem.source).take(position)
+    theirs = replace(other.side.problem, source=InMemory(rows), nobs=len(rows))
+    sides = _beside(
+        side_of(fit, problem),
+        replace(other.side, problem=theirs, variance_df=0.0),
+        (fit.encoding.response_name, other.response),
+    )
+    if other.weights is not None and np.ptp(other.weights) > 0:
+        own = [only(one.source).weights for one in (fit.problem, sample.problem)]
+        ratios = [w[shared] / other.weights[position] for w in own if w is not None]
+        if not any(np.ptp(ratio) <= 1e-6 * ratio.max() for ratio in ratios):
+            raise PLVCError(
+                "Both models must use the same weights, but the other fit's differ from "
+                "this one's. Call the test on the weighted fit, with the other's formula."
+            )
+    return sides

@@ -1,1 +1,0 @@
-"""The kernel profile least-squares estimator."""

@@ -1,1 +1,0 @@
-"""Bases, the blocked design, least squares and the choice of smoothness."""

@@ -1,0 +1,1 @@
+"""How smooth to be: criteria, penalties, bandwidths and the variance function."""

@@ -1,0 +1,91 @@
+"""The saved format: for each record, its tag and the keys of its fields, in their order.
+
+The tags and keys are the format, so records and fields can be renamed freely. A "-" is a field
+that is not saved. A new last field with a default needs a key here, and no new format.
+"""
+
+from plvc import contract
+from plvc.data import sample, table
+from plvc.design import basis, lstsq, problem, source
+from plvc.estimators import kernel, series
+from plvc.fitting import contrasts, descriptives, fit
+from plvc.formula import encoding, expressions, options, parse, scope, times, transforms
+from plvc.inference import covariance
+from plvc.smoothing import local, variance
+from plvc.storage import objects
+
+FORMAT = 2
+
+SCHEMA: dict[str, tuple[type, str]] = {
+    "axis": (contract.Axis, "name parts by_degree"),
+    "candidate": (contract.Candidate, "sizes value ssr barred"),
+    "coefficient": (encoding.Coefficient, "names term indexes extrapolate"),
+    "combination": (contrasts.Combination, "constants curves offset orders"),
+    "covariance": (
+        covariance.CovSpec,
+        "kind dependence use_correction df_correction scale lag_zero",
+    ),
+    "dependence": (contract.Dependence, "ways lags"),
+    "description": (
+        contract.Description,
+        "method notes - remarks chosen shrunk search bandwidth interpolated curve_df",
+    ),
+    "effect": (variance.Effect, "index places values"),
+    "efficiency": (
+        fit.Efficiency,
+        "known names levels effects edf mean baseline constant_ratio curve_ratio",
+    ),
+    "encoding": (
+        encoding.Encoding,
+        "formula response response_name factors columns indexes coefficients scope",
+    ),
+    "estimate": (
+        contract.Estimate,
+        "estimator description layout coef kept edf ssr null curve_null influence "
+        "for_constants for_curves hidden",
+    ),
+    "expression": (
+        expressions.Expression,
+        "code source columns calls reads fills compares fingerprint",
+    ),
+    "factor": (encoding.Factor, "expression learned levels time rounded"),
+    "fit": (
+        fit.Fit,
+        "encoding terms nobs missing weightless weighted estimate inference overview "
+        "efficiency variance -",
+    ),
+    "formula": (parse.Formula, "text response constant varying labels -"),
+    "in memory": (source.InMemory, "value"),
+    "index": (encoding.Index, "name code levels time"),
+    "inference": (fit.Inference, "spec use_t constants curves clusters corrected"),
+    "influence": (
+        contract.Influence,
+        "layout coef null bread root scores edf variance gram bias leave_out tolerance",
+    ),
+    "kernel": (kernel.Kernel, "window search"),
+    "layout": (basis.Layout, "parts"),
+    "learned": (transforms.Learned, "state"),
+    "levels": (basis.Levels, "index size skip"),
+    "null space": (lstsq.NullSpace, "directions scale"),
+    "options": (options.Options, "df degree knots basis extrapolate"),
+    "overview": (descriptives.Descriptives, "- known"),
+    "part": (basis.Part, "column margins varying"),
+    "power": (basis.Power, "index low high size"),
+    "problem": (problem.Problem, "source nobs template terms levels index_names names"),
+    "regression scores": (contract.RegressionScores, "layout coef smoother"),
+    "request": (sample.Request, "formula table missing weights groups"),
+    "rows": (source.Rows, "y x z weights groups start"),
+    "sample": (sample.Sample, "request encoding problem keep counts missing weightless -"),
+    "sampling": (covariance.Sampling, "layout coef loadings signs null omitted"),
+    "scope": (scope.Scope, "values"),
+    "search": (contract.Search, "size criterion axes candidates chosen exact_rows confounded"),
+    "series": (series.Series, "criterion search"),
+    "smoothness": (problem.Smoothness, "df degree knots basis"),
+    "spline": (basis.Spline, "index low high interior degree"),
+    "stored": (objects.Stored, "module payload python attribute"),
+    "table": (table.Table, "frame full_index positions whole - -"),
+    "term": (problem.Term, "parts indexes smoothness"),
+    "time scale": (times.TimeScale, "duration zone"),
+    "varying": (parse.Varying, "terms by options -"),
+    "window": (local.Window, "kernel bandwidth degree"),
+}

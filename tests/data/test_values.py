@@ -1,0 +1,83 @@
+"""Values decide, never spellings."""
+
+import threading
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from awkward import BY_HAND, MODEL, or_refused
+from numpy.testing import assert_allclose
+
+from plvc import PLVC
+
+
+def test_integers_keep_their_labels(panel):
+    """Levels computed from an integer column are named as statsmodels names them."""
+    panel["age"] = 20 + panel["key"] % 40
+    term = " + pd.Categorical(age // 10)"
+    params = PLVC.from_formula(MODEL + term, panel).fit().params.filter(like="age")
+    expected = smf.ols(BY_HAND + term, panel).fit().params.filter(like="age")
+    assert params.to_dict() == pytest.approx(expected.to_dict())
+
+
+def test_long_integers_stay_exact(panel):
+    """isin() tells apart 64-bit identifiers that floats would round together."""
+    panel["account"] = 10**17 + 4 * (panel["key"] % 10)
+    term = " + account.isin([100000000000000004])"
+    params = PLVC.from_formula(MODEL + term, panel).fit().params.filter(like="account")
+    expected = smf.ols(BY_HAND + term, panel).fit().params.filter(like="account")
+    assert params.tolist() == pytest.approx(expected.tolist())
+
+
+def test_unused_level_does_not_move_the_reference(panel):
+    """Treatment(1) names the second declared level, even if the first has no rows."""
+    panel["g"] = pd.Categorical.from_codes(1 + panel["key"] % 3, ["a", "b", "c", "d"])
+    expected = smf.ols(BY_HAND + " + I(g == 'c') + I(g == 'd')", panel).fit().params
+    with or_refused("level|categor"):
+        params = PLVC.from_formula(MODEL + " + C(g, Treatment(1))", panel).fit().params
+        assert_allclose(params["C(g, Treatment(1))[T.d]"], expected["I(g == 'd')[T.True]"])
+
+
+def test_transform_takes_its_data_by_keyword(panel):
+    """bs(x=v, df=4) is valid patsy, and gives statsmodels' coefficients."""
+    term = " + bs(x=v, df=4)"
+    params = PLVC.from_formula(MODEL + term, panel).fit().params.filter(like="bs(")
+    assert_allclose(params, smf.ols(BY_HAND + term, panel).fit().params.filter(like="bs("))
+
+
+def test_name_of_a_function_does_not_matter(panel):
+    """One function gives the same estimates as log_t and as logged."""
+
+    def function(values):
+        return np.log(values.where(values > 1))
+
+    def estimates(name):
+        formula = MODEL + f" + w:center(key) + center({name}(v))"
+        return PLVC.from_formula(formula, panel, eval_env={name: function}).fit().params
+
+    assert_allclose(estimates("log_t"), estimates("logged"))
+
+
+def test_threads_leave_the_warning_filters_alone(panel):
+    """Two evaluations that overlap, as Dask's do, leave no warning filter behind."""
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+    turns = {"first": (first_in, second_in), "second": (second_in, first_out)}
+
+    def pause(values):
+        if turn := turns.get(threading.current_thread().name):
+            turn[0].set()
+            turn[1].wait(2)
+        return values
+
+    res = PLVC.from_formula(MODEL + " + pause(v)", panel).fit()
+    before = list(warnings.filters)
+    first, second = (threading.Thread(target=res.predict, args=[panel], name=n) for n in turns)
+    first.start()
+    first_in.wait(10)
+    second.start()
+    first.join()
+    first_out.set()
+    second.join()
+    assert [entry for entry in warnings.filters if entry not in before] == []

@@ -1,0 +1,165 @@
+"""Selection by a criterion, and the automatic fit."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from common import close, design, firms, fit, same
+from scipy.optimize import approx_fprime
+
+from plvc import PLVC, PLVCWarning
+from plvc.datasets import simulate_dgp
+from plvc.smoothing.reml import Penalty, _Criterion
+
+
+def left_out(x, y, groups):
+    def errors(own):
+        return y[own] - x[own] @ np.linalg.lstsq(x[~own], y[~own], rcond=None)[0]
+
+    return np.mean(np.concatenate([errors(groups == g) for g in np.unique(groups)]) ** 2)
+
+
+def error(curve, z, truth):
+    return np.mean((curve(z) - truth) ** 2)
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_cv_equals_refitting(clustered):
+    data = firms(150)
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}} if clustered else {}
+    table = fit("selected", data, **options).selection.set_index("df")
+    groups = data["firm"].to_numpy() if clustered else np.arange(len(data))
+    for df in (4, 7):
+        close(table.loc[df, "cv"], left_out(design(data, df), data["lnY"].to_numpy(), groups), 1e-7)
+
+
+@pytest.mark.parametrize("criterion", ["gcv", "cp", "aicc", "bic"])
+def test_criteria_follow_their_formulas(data, criterion):
+    res = fit("selected", data, criterion=criterion)
+    table, n = res.selection, len(data)
+    k, mean = 1 + 3 * table["df"], table["ssr"] / n
+    expected = {
+        "gcv": mean / (1 - k / n) ** 2,
+        "cp": mean + 2 * k / n * table["ssr"].iloc[-1] / (n - k.iloc[-1]),
+        "aicc": np.log(mean) + 1 + 2 * (k + 1) / (n - k - 2),
+        "bic": np.log(mean) + k * np.log(n) / n,
+    }[criterion]
+    close(table[criterion], expected)
+    assert res.curves["lnL"].df == table["df"][expected.idxmin()]
+
+
+def test_one_reduction_scores_candidates_as_separate_fits_do():
+    data = firms(25_000)
+    res = fit("fixed", data, "lnY ~ lnw + vc(lnL + lnK, by=z, df=[3, 5, 8], degree=[1, 2, 3])")
+    for trial in res.selection.itertuples():
+        own = fit(
+            "fixed", data, f"lnY ~ lnw + vc(lnL + lnK, by=z, df={trial.df}, degree={trial.degree})"
+        )
+        close([trial.ssr, trial.cv], [own.ssr, np.mean((own.resid / (1 - own.leverage)) ** 2)])
+
+
+def test_each_coefficient_gets_its_own_df():
+    data = firms(2000)
+    data["lnY"] = data.eval("lnL + lnK * z + lnw * sin(2 * z)") + data["v"]
+    res = PLVC.from_formula("lnY ~ vc(lnL + lnK + lnw, by=z)", data).fit(criterion="bic")
+    sizes = [curve.df for curve in res.curves.values()]
+    assert sizes[:3] == [1, 1, 2]
+    assert sizes[3] > 5
+
+
+def test_a_choice_at_the_edge_warns():
+    model = PLVC.from_formula(
+        "y ~ w + vc(0 + x, by=z, df=[4, 5, 6], knots='uniform')", simulate_dgp(1, 500, 0)
+    )
+    with pytest.warns(PLVCWarning, match="df=6 .* edge .* larger"):
+        model.fit()
+
+
+def test_barely_identified_candidates_are_barred():
+    formula = "y ~ w + vc(0 + x1 + x2, by=z, df=range(4, 15), knots='uniform')"
+    errors, barred = [], 0
+    for seed in range(60):
+        data = simulate_dgp(2, 100, seed)
+        res = fit("fixed", data, formula)
+        errors.append(error(res.curves["x1"], data["z"], data["beta1"]))
+        barred += (res.selection["barred"] != "").any()
+    assert barred
+    assert np.mean(errors) < 0.1
+
+
+def test_reml_derivatives_equal_finite_differences():
+    rng = np.random.default_rng(0)
+    factor = np.linalg.qr(rng.normal(size=(60, 10)), mode="r")
+    rows = np.vstack([np.diff(np.eye(8), order, axis=0) for order in (1, 2)])
+    penalty = Penalty(np.arange(1, 9), rows, rng.uniform(size=(13, 3)), np.eye(3), np.zeros(3))
+    criterion, rho = _Criterion(factor, 60, [penalty]), rng.normal(size=3)
+
+    def literal(rho):
+        matrix = np.zeros((9, 9))
+        matrix[1:, 1:] = rows.T * np.exp(penalty.shape @ rho) @ rows
+        x, y = factor[:, :-1], factor[:, -1]
+        inner = x.T @ x + matrix
+        squares = y @ y - y @ x @ np.linalg.solve(inner, x.T @ y)
+        logs = np.linalg.slogdet(inner)[1] - np.log(np.linalg.eigvalsh(matrix)[2:]).sum()
+        return (58 * np.log(squares) + logs + rho @ rho) / 2
+
+    _, gradient, hessian = criterion.evaluate(rho)
+    close(gradient, approx_fprime(rho, literal, 1e-6), 1e-4)
+    close(hessian, approx_fprime(rho, lambda r: criterion.evaluate(r)[1], 1e-6), 1e-4)
+
+
+def test_the_automatic_fit_beats_cross_validation():
+    errors = []
+    for seed in range(25):
+        data = simulate_dgp(1, 200, seed)
+        fits = [
+            fit("automatic", data, f"y ~ w + vc(0 + x, by=z{options})")
+            for options in ("", ", df=range(4, 15), knots='uniform'")
+        ]
+        errors.append([error(res.curves["x"], data["z"], data["beta"]) for res in fits])
+    automatic, selected = np.mean(errors, axis=0)
+    assert automatic < 0.85 * selected
+
+
+def test_the_automatic_fit_is_deterministic_and_consistent(data):
+    res = fit("automatic", data)
+    same(res, fit("automatic", data), 1e-12)
+    assert res.selection is None
+    close(res.design @ res.series_params, res.fittedvalues)
+    close(np.sum(res.resid**2), res.ssr)
+    close(1 + sum(curve.df for curve in res.curves.values()), res.leverage.sum())
+
+
+@pytest.mark.parametrize(
+    "spread",
+    [
+        lambda z: np.exp(3 * z),
+        lambda z: np.maximum(z, np.median(z)),
+        lambda z: np.where(z == z.max(), 1e6, z),
+        lambda z: np.where(z == z.max(), 1e3, z),
+        lambda z: np.where(z == z.min(), -1e12, z),
+        lambda z: np.round(2 * z),
+    ],
+    ids=["skewed", "mass point", "outlier", "near outlier", "absurd outlier", "few values"],
+)
+def test_the_automatic_fit_is_stable(spread):
+    rng = np.random.default_rng(0)
+    z, x = spread(rng.uniform(0, 2, 500)), rng.normal(1, 1, 500)
+    truth = np.sin(4 * pd.Series(z).rank(pct=True))
+    data = {"y": x * truth + rng.normal(0, 0.3, 500), "x": x, "z": z}
+    assert error(fit("automatic", data, "y ~ vc(x, by=z)").curves["x"], z, truth) < 0.005
+
+
+@pytest.mark.parametrize("criterion", [None, "cv", "gcv", "bic"])
+def test_repeating_rows_in_clusters_does_not_roughen_curves(criterion):
+    def size(data, **options):
+        res = fit("automatic", data, "y ~ w + vc(0 + x, by=z)", criterion=criterion, **options)
+        return res.curves["x"].df
+
+    sizes = []
+    for seed in range(5):
+        data = simulate_dgp(1, 200, seed).reset_index()
+        repeated = pd.concat([data] * 5)
+        clustered = size(repeated, cov_type="cluster", cov_kwds={"groups": "index"})
+        sizes.append([size(data), clustered, size(repeated)])
+    once, clustered, naive = np.mean(sizes, axis=0)
+    assert clustered < 1.15 * once < naive

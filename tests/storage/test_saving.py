@@ -1,0 +1,103 @@
+import copy
+import io
+import json
+import pickle
+import pickletools
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from common import KINDS, LINEAR, close, firms, fit, same
+from saved_results import FOLDER, FORMULA, numbers
+
+from plvc import PLVCError, PLVCResults
+
+SAVED = sorted(FOLDER.glob("*.pickle"))
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
+def test_released_files_still_open(path):
+    res = PLVCResults.load(path)
+    expected = json.loads(path.with_suffix(".json").read_text())
+    np.testing.assert_allclose(numbers(res, "light" not in path.stem), expected, 1e-7)
+    assert "center(lnw)" in str(res.summary())
+    assert res.plot().axes
+
+
+def test_every_kind_has_a_released_file():
+    assert {path.stem.split("-")[1] for path in SAVED} == set(KINDS)
+
+
+def test_results_load_in_a_new_process(data, tmp_path):
+    def shifted(x):
+        return x + 1
+
+    expected = []
+    data.to_pickle(tmp_path / "data")
+    for kind in KINDS:
+        res = fit(kind, data, FORMULA + " + shifted(v)")
+        res.save(tmp_path / kind)
+        expected.append([str(res.summary()), *res.predict(data[:3]), res.curve("Intercept")(1)])
+    script = f"""
+import json, pandas, plvc
+data = pandas.read_pickle("data")
+for kind in {KINDS}:
+    res = plvc.PLVCResults.load(kind)
+    print(json.dumps([str(res.summary()), *res.predict(data[:3]), res.curve("Intercept")(1)]))
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    for found, wanted in zip(map(json.loads, printed.splitlines()), expected, strict=True):
+        assert found[0] == wanted[0]
+        close(found[1:], wanted[1:], 1e-12)
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda res: pickle.loads(pickle.dumps(res))])
+def test_copies_are_whole(data, kind, clone):
+    data.index = pd.date_range("2000", periods=300, tz="UTC")
+    res = fit(kind, data.astype({"g": "category", "firm": "Int64"}), FORMULA)
+    twin = clone(res)
+    pd.testing.assert_series_equal(twin.resid, res.resid)
+    same(twin.efficient(), res.efficient())
+    same(*(one.get_robustcov_results("cluster", groups="firm") for one in (twin, res)))
+    close(*(one.spec_test(LINEAR, n_boot=9, seed=0).draws for one in (twin, res)))
+    close(clone(res.curves["Intercept"]).summary_frame(), res.curves["Intercept"].summary_frame())
+    twin.remove_data()
+    assert len(res.resid) == 300
+
+
+def test_without_data_a_result_is_small_and_useful(kind):
+    data = firms(40_000)
+    res = fit(kind, data, FORMULA)
+    before = str(res.summary()), numbers(res, False)
+    res.remove_data()
+    payload = pickle.dumps(res)
+    assert len(payload) < 8 * len(data)
+    for one in (res, pickle.loads(payload)):
+        assert str(one.summary()) == before[0]
+        close(numbers(one, False), before[1], 1e-12)
+        assert one.plot().axes
+        with pytest.raises(PLVCError, match="remove_data"):
+            one.efficient()
+
+
+def test_the_state_is_plain(data, kind):
+    words = {text for _, text, _ in pickletools.genops(pickle.dumps(fit(kind, data, FORMULA)))}
+    modules = {w for w in words if str(w).startswith(("plvc.", "pandas", "numpy.", "patsy"))}
+    assert modules == {"plvc.results", "plvc.model"}
+    assert "format_version" in words
+
+
+def test_a_newer_format_is_refused(res, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("plvc.storage.schema.FORMAT", 99)
+        payload = pickle.dumps(res)
+    with pytest.raises(PLVCError, match=r"format 99.*Upgrade"):
+        PLVCResults.load(io.BytesIO(payload))
+
+
+@pytest.mark.parametrize("spoil", [lambda b: b"", lambda b: b[:-99], lambda b: pickle.dumps([1])])
+def test_a_damaged_file_is_refused(res, spoil):
+    with pytest.raises(PLVCError, match="not a whole saved plvc result"):
+        PLVCResults.load(io.BytesIO(spoil(pickle.dumps(res))))
