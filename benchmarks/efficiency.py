@@ -10,6 +10,7 @@ DEVIATIONS = {
     "z": lambda data: 0.1 + 0.5 * data["z"] ** 2,
     "w and z": lambda data: 0.08 * np.exp(0.45 * data["w"] + 0.7 * data["z"]),
     "w z, not additive in logs": lambda data: 0.1 + 0.06 * (data["w"] * data["z"]) ** 1.5,
+    "x, up or down by z": lambda data: 0.4 * np.exp(0.9 * (data["x1"] - 2) * (data["z"] - 1)),
     "constant": lambda data: 0.5 + 0 * data["z"],
 }
 

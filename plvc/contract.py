@@ -69,6 +69,7 @@ class Influence:
     bias: Floats | None = None  # times `variance`, a term of the meat for smoothing bias
     leave_out: LeaveOut = "nothing"  # what the fit behind each residual should omit
     tolerance: float = 1e-15  # the meat's eigenvalues below this share are rounding
+    for_tests: "Influence | None" = None  # the same scores, mapped so as to undo shrinkage
 
     @cached_property
     def whiten(self) -> Whitener:
@@ -137,7 +138,7 @@ class Search:
     candidates: tuple[Candidate, ...]
     chosen: tuple[Size, ...]
     exact_rows: int = 0  # of leverage 1, which cross-validation could not leave out
-    confounded: bool = False  # whether some w is rough in z
+    confounded: bool = False  # whether the criterion's own choice was barred for gamma's sake
 
 
 @dataclass(frozen=True)
@@ -161,8 +162,8 @@ class Estimate:
     """An estimator's result. `estimator` fits other rows or weights with the same choices.
 
     `null` and `curve_null` are what predictions and curves cannot identify, and `hidden`
-    lists curves that are identified nowhere. Inference on gamma, or on the curves, may rest
-    on another influence than the estimate's own.
+    lists curves that are identified nowhere. After a choice of smoothness, errors of gamma
+    or of the curves may be measured against another fit: its variance, plus the squared distance.
     """
 
     estimator: "Estimator"

@@ -15,6 +15,7 @@ from plvc.fitting.contrasts import (
     Combination,
     average_row,
     curve_rows,
+    errors_of,
     extrapolation,
     law_of,
     point_values,
@@ -22,7 +23,6 @@ from plvc.fitting.contrasts import (
 from plvc.fitting.fit import Fit
 from plvc.formula.coding import linear_combination
 from plvc.inference.bands import pointwise_critical, uniform_critical
-from plvc.inference.covariance import NO_SUPPORT
 from plvc.limits import MAX_DEGREE
 from plvc.report.markup import Document, Grid, number
 from plvc.storage.state import pack, unpack
@@ -38,8 +38,8 @@ class Curve:
     r"""The function :math:`a'\gamma + b'\beta(z)`, with its sampling error.
 
     Made by `PLVCResults.curves` and `PLVCResults.curve`. With a fixed `df`, intervals
-    are those of the fit and its `cov_type`. Where the data chose the smoothness they
-    come from a less smoothed fit, so they need not be centred on the estimate.
+    are those of the fit and its `cov_type`. Where the data chose the smoothness the
+    standard errors allow for that choice and for smoothing bias.
 
     Attributes
     ----------
@@ -119,15 +119,11 @@ class Curve:
         """Return the six columns of `summary_frame` for some contrasts."""
         fit, law = self._fit, law_of(self._fit, self._combination)
         coef = point_values(fit, self._combination, rows)
-        contrasts = rows(law.layout)
-        known = ~(np.isnan(coef) | law.null.hides(contrasts))
-        known &= law.support(contrasts) > NO_SUPPORT
-        loadings, signs = law.spread(contrasts[np.flatnonzero(known)])
-        std_err = np.full(len(coef), np.nan)
-        std_err[known] = np.sqrt(loadings**2 @ signs)
-        centre = contrasts @ law.coef + self._combination.offset
+        errors = errors_of(fit, law, rows(law.layout), coef - self._combination.offset)
+        centre, std_err = errors.centre + self._combination.offset, errors.std_err
         narrow = pointwise_critical(alpha, fit.t_df) * std_err
-        wide = uniform_critical(loadings[:, signs > 0], alpha, fit.band_df) * std_err
+        loadings = errors.loadings[~np.isnan(std_err)][:, errors.signs > 0]
+        wide = uniform_critical(loadings, alpha, fit.band_df) * std_err
         return np.column_stack(
             [coef, std_err, centre - narrow, centre + narrow, centre - wide, centre + wide]
         )

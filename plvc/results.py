@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
 
@@ -21,6 +21,7 @@ from plvc.design.source import Source, by_row
 from plvc.exceptions import PLVCError, UnavailableError, check_alpha, checked, listing
 from plvc.fitting import prediction, refit
 from plvc.fitting.checks import check_joint_test
+from plvc.fitting.contrasts import errors_of
 from plvc.fitting.descriptives import Descriptives
 from plvc.fitting.fit import Fit
 from plvc.formula.coding import constraint
@@ -28,7 +29,6 @@ from plvc.formula.scope import caller_names
 from plvc.hypotheses import run, sides
 from plvc.hypotheses.constancy import constancy_sides
 from plvc.inference.bands import pointwise_critical
-from plvc.inference.covariance import NO_SUPPORT
 from plvc.inference.meat import resid_and_leverage
 from plvc.report import contents, notes
 from plvc.report.markup import Document
@@ -70,10 +70,8 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
     def _gamma(self) -> tuple[Floats, Floats]:
         fit, law = self._fit, self._fit.inference.constants
         own = np.flatnonzero(fit.estimated)
-        loadings = law.loadings[own]
-        if law.omitted is not None:
-            loadings[law.support(np.eye(law.layout.size)[own]) <= NO_SUPPORT] = np.nan
-        return fit.estimate.coef[own], loadings * law.signs @ loadings.T
+        gamma, rows = fit.estimate.coef[own], sparse.eye(law.layout.size, format="csr")[own]
+        return gamma, errors_of(fit, law, sparse.csr_array(rows), gamma).covariance
 
     def _series(self, values: Any) -> pd.Series:
         # summary_col cannot format an empty column of floats.

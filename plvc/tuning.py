@@ -10,7 +10,6 @@ import math
 LADDER = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 16, 19, 23, 27, 35, 43, 51, 67)  # df on offer
 SHORTEST_LADDER = 27  # enough for a narrow peak, however few the rows
 WEAK = 4.0  # variance per df, over the cubic's, that bars a candidate: twice the standard error
-ENLARGEMENT = 1.5  # of a selected df, for inference: a cubic spline's bias falls fivefold
 TEST_ROOM = 0.5  # the share of the rows that a test's alternative may spend on columns
 
 
@@ -24,22 +23,28 @@ def per_margin(df: float, dimensions: int) -> int:
     return math.ceil(math.pow(df, 2 / (dimensions + 1)) - 1e-9)
 
 
-# When a richer fit shows that gamma stands in for a curve; set by simulation
+# The automatic fit. Sizes are root mean squares of a curve times its scaled regressor, in
+# deviations of the error. Lengths are shares of the index's range, or of its knots.
 
-CONFOUNDING_SHARE = 0.02  # of a regressor's variation, which only the richer fit explains
-CONFOUNDING_CHANCE = 4.0  # times the share that its extra df would explain by chance
-CONFOUNDING_LEAST = 20.0  # times the share of one df, as many pairs of fits are compared
-CONFOUNDING_SHIFT = 0.5  # of gamma between the two fits, in standard errors
 
-# The automatic fit; set by simulation. Log weights are relative to the data's information.
+def automatic_df(nobs: int) -> int:
+    """Return the number of splines: 30, which resolves the shortest length below, or more."""
+    return round(30 * math.pow(max(1.0, nobs / 5000), 0.1))
 
-LEVEL_MEAN = {1: -3.0, 2: 2.0, 3: 7.0}  # prior mean of a log weight, by order of difference
-LEVEL_SD = 5.0  # wide enough that the data decide
-LOCAL_SD = 3.0  # of the log weight's departures along z
-LOCAL_RANGE = 0.5  # their correlation length, as a share of the knots
-LOCAL_NODES = 8  # about one for every four splines
-ANCHORS = 7  # quantiles between which knots are spaced evenly
-RELAXATION = 30.0  # the inference fit's weights are this many times smaller
+
+LENGTH_SCALES = (0.08, 0.16, 0.32)  # of Gaussian kernels: from about two waves down to half of one
+WINDOWS = ((0.06, 8), (0.2, 4))  # width and number of local features; neighbours overlap
+FAINT = 0.03  # the relative size of what a prior all but excludes
+FENCES = (1.0, 10.0)  # outliers past these many spreads get no more knots, and stretch no scale
+SIZE_DF = 3.0  # sizes are half-t, with the least df that gives a finite variance,
+SIZE_SCALE = 0.5  # and with this scale: a curve that explains a quarter as much as the noise
+SIZE_STEP = 0.5  # of the quadrature, in log size; finer steps move no curve visibly
+SMALLEST_SIZE = 0.02  # in standard errors; anything smaller acts as zero
+SPARSE_SLOPE = 0.2  # for w's own curves, sizes have density size^(0.2 - 1) near zero
+DIFFUSE = 3.0  # the size of a prior that leaves a coefficient to the data
+PILOT_SIZE = 30.0  # in standard errors: the pilot behind the design effect has about 5 df a curve
+SWEEPS = 3  # over the curves; two already give the same errors and coverage
+CONFOUNDING = 1.0  # standard errors by which a chosen df may move gamma from the automatic fit's
 
 # The kernel estimator
 
@@ -50,6 +55,7 @@ CURVE_NODES = {1: (24, 6000), 2: (6, 128), 3: (3, 24), 4: (2, 10)}  # in a devia
 COVARIANCE_NODES = (2.0, 1200)  # in a deviation, and over all curves: errors vary slowly
 BANDWIDTH_STEP = 2**0.5  # between candidates; the error is flat near its minimum
 WIDENING = 1.5  # of a window with too few rows, at each try
+MOST_PAIRS = 2_000_000  # of a row and one left out with it; past this, not every row is scored
 ISOLATED = 0.99  # a row with this much weight in its own fit cannot be left out
 
 # The variance function of feasible GLS
@@ -58,6 +64,8 @@ ISOLATED = 0.99  # a row with this much weight in its own fit cannot be left out
 VARIANCE_KNOTS = (0.005, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 0.995)
 LARGEST_RATIO = 10.0  # of a squared residual to its variance: 1 normal row in 600 is capped
 VARIANCE_BOUND = 1e3  # the paper's Assumption 2.1 bounds the variance; here, around its mean
+PAIR_LEVEL = 0.05  # of the score tests, taken together, that admit interactions
+MOST_PAIRED = (12, 4)  # variables whose pairs are tested, and pairs admitted, to bound the work
 VARIANCE_PRIOR = (4.0, 2.5)  # mean and deviation of log weights; constant variance is favoured
 
 # Inference

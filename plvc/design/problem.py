@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -63,15 +64,20 @@ class Problem:
                 )
         return found
 
-    def with_source(self, source: Source[Rows]) -> "Problem":
-        """Return the problem for the same z, but other weights or clusters."""
-        twin = replace(self, source=source)
+    def with_source(self, source: Source[Rows], **changes: Any) -> "Problem":
+        """Return the problem for the same z, but other weights, clusters or options."""
+        twin = replace(self, source=source, **changes)
         if "distributions" in vars(self):
             vars(twin)["distributions"] = self.distributions
         return twin
 
     def continuous(self, term: Term) -> list[int]:
         return [k for k in term.indexes if not self.levels[k]]
+
+    @property
+    def df_free(self) -> int:
+        """Return the number of rows, less any degrees of freedom spent outside the design."""
+        return self.nobs
 
     def term_of(self, part: int) -> Term:
         return next(term for term in self.terms if part in term.parts)

@@ -10,7 +10,7 @@ from plvc.contract import Influence
 from plvc.design.problem import Problem
 from plvc.design.source import Rows, Source, by_row, serial_blas
 from plvc.inference.meat import FULL_LEVERAGE, inflation, resid_and_leverage
-from plvc.smoothing.variance import VarianceFit, fit_variance
+from plvc.smoothing.variance import VarianceFit, fit_variance, working_resid
 
 
 def weighted(problem: Problem, variance: Source[Floats]) -> Problem:
@@ -38,3 +38,18 @@ def skedastic_function(
         source = by_row(problem.source, squares).map(lambda y, z: Rows(y, (), z), drivers)
         found = fit_variance(source, levels)
     return replace(found, variance=problem.source.map(unweighted, found.variance))
+
+
+def leave_own_out(problem: Problem, influence: Influence, edf: float) -> Source[Floats]:
+    """Return each row's estimated weight, less what its own residual put into it.
+
+    This is the leave-one-out formula of a linear smoother, at its mean leverage edf / n.
+    """
+    share = edf / (problem.nobs - edf)
+
+    def reweigh(rows: Rows) -> Floats:
+        resid, leverage = resid_and_leverage(influence, rows)
+        own = working_resid(resid**2 * inflation(leverage) / influence.variance)
+        return np.asarray(rows.weights * np.exp(own * share))
+
+    return by_row(problem.source, reweigh)

@@ -23,12 +23,21 @@ from plvc.design.interpolation import Grid, even_axis, through_rows
 from plvc.design.lstsq import NullSpace
 from plvc.design.problem import Problem
 from plvc.design.source import Rows, only
+from plvc.estimators.series import AGAINST_AUTOMATIC, automatic_reference
 from plvc.exceptions import PLVCError, counted
-from plvc.inference.meat import dependent_rows
+from plvc.inference.meat import inflation
 from plvc.smoothing.bandwidth import Partialled, cross_validate, reference_bandwidth
-from plvc.smoothing.local import DEVIATION, LocalFits, Smoother, Window
+from plvc.smoothing.confounding import Benchmark, benchmark
+from plvc.smoothing.local import DEVIATION, LocalFits, Mates, Smoother, Window
 from plvc.smoothing.profile import Arrays, Profile, fit_profile, prepare_arrays, shared_indexes
-from plvc.tuning import COVARIANCE_NODES, CURVE_NODES, EXACT_ROWS, SEARCH_EXACT_ROWS
+from plvc.tuning import (
+    COVARIANCE_NODES,
+    CURVE_NODES,
+    EXACT_ROWS,
+    ISOLATED,
+    MOST_PAIRS,
+    SEARCH_EXACT_ROWS,
+)
 
 
 def _grid(smoother: Smoother, density: float, most: int, rows: bool) -> tuple[Grid, LocalFits]:
@@ -87,10 +96,10 @@ def _gamma_influence(problem: Problem, profile: Profile) -> Influence:
     return _influence(profile, template, both, lambda rows: basis[rows])
 
 
-def _curve_influence(problem: Problem, profile: Profile, degree: int) -> Influence:
-    """Return that of gamma and of local polynomials of this degree, jointly."""
+def _curve_influence(problem: Problem, profile: Profile) -> Influence:
+    """Return that of gamma and of the local fits, jointly."""
     arrays, (basis, inverse) = profile.arrays, profile.factors
-    smoother = replace(profile.smoother, window=replace(profile.smoother.window, degree=degree))
+    smoother = profile.smoother
     (density, total), dimensions = COVARIANCE_NODES, arrays.z.shape[1]
     most = max(int((total / arrays.x.shape[1]) ** (1 / dimensions)), 4)
     rough = smoother.window.kernel != "gaussian" and dimensions == 1
@@ -112,7 +121,12 @@ def _curve_influence(problem: Problem, profile: Profile, degree: int) -> Influen
 
 
 def describe_kernel(
-    window: Window, search: Search | None, curves: tuple[int, ...], thin: int, binned: bool
+    window: Window,
+    search: Search | None,
+    curves: tuple[int, ...],
+    thin: int,
+    binned: bool,
+    more: list[str],
 ) -> Description:
     """Say what the window was, and for how many rows it had to be widened."""
     notes = [
@@ -121,11 +135,7 @@ def describe_kernel(
         f"{' by cross-validation' if search else ''}{', on a binned index' if binned else ''}. "
         "df is the smoother's trace, shared equally."
     ]
-    if search:
-        notes.append(
-            "Inference on curves allows for smoothing bias, by local quadratics and "
-            "leave-one-out residuals."
-        )
+    notes += more
     if thin:
         notes.append(
             f"The window was widened around {counted(thin, 'row')} with too few neighbours."
@@ -152,28 +162,69 @@ def _warnings(window: Window, search: Search | None, thin: int, nobs: int) -> It
         )
 
 
+def _mates(rows: Rows, z: Floats, dependence: Dependence) -> Mates | None:
+    """Return what cross-validation leaves out with a row: its cluster, or those within its lags."""
+    order = np.arange(len(rows))
+    if dependence.ways and all(np.ptp(codes) for codes in rows.groups):
+        ways = (np.unique(codes, return_inverse=True)[1] for codes in rows.groups)
+        cluster = min(ways, key=np.max)  # the coarser of two ways
+        order, counts = np.argsort(cluster, kind="stable"), np.bincount(cluster)
+        starts, sizes = (np.cumsum(counts) - counts)[cluster], counts[cluster]
+    elif dependence.lags:
+        starts = np.maximum(order - len(dependence.lags), 0)
+        sizes = np.minimum(order + len(dependence.lags) + 1, len(rows)) - starts
+    else:
+        return None
+    step = max(min(int(sizes.sum()) // MOST_PAIRS, len(rows) // 1000), 1)
+    some = np.lexsort((rows.y, *z.T))[step // 2 :: step]
+    return Mates(some, order, starts[some], sizes[some])
+
+
 @dataclass(frozen=True)
 class Kernel(Estimator):
     """Profile least squares. A window without a bandwidth gets one by cross-validation."""
 
     window: Window
     search: Search | None = None
+    debias_gamma: bool = True  # the first release measured only the curves' bias
 
-    def _searched(self, problem: Problem, arrays: Arrays, dependence: Dependence) -> "Kernel":
+    def _searched(
+        self, problem: Problem, arrays: Arrays, dependence: Dependence, gamma: Benchmark
+    ) -> "Kernel":
+        mates = _mates(only(problem.source), arrays.z, dependence)
+
         def partial_out(bandwidth: tuple[float, ...]) -> Partialled:
             window = replace(self.window, bandwidth=bandwidth)
             profile = fit_profile(arrays, window, SEARCH_EXACT_ROWS, widen=False)
-            return Partialled(profile.partialled, profile.own_weight, profile.thin)
+            columns, own, held = profile.partialled, profile.own_weight, ~profile.thin
+            usable, typical = held & (own <= 1 - 1e-8), held & (own <= ISOLATED)
+            if mates is None:
+                return Partialled(columns, columns * inflation(own)[:, None], usable, typical)
+            rest, good = profile.smoother.without_mates(
+                np.column_stack([arrays.w, arrays.y]), mates
+            )
+            some = mates.rows
+            rest *= profile.roots[some, None]
+            return Partialled(columns[some], rest, usable[some] & good, typical[some] & good)
+
+        def confounds(own: Floats) -> bool:
+            coef = np.zeros(len(arrays.kept_constants))
+            coef[arrays.kept_constants] = own
+            return gamma.rejects(coef)
 
         names = [problem.index_names[k] for k in shared_indexes(problem)]
         reference = reference_bandwidth(arrays.z, self.window.kernel)
-        size = dependent_rows(problem.source, problem.nobs, dependence)
-        search = cross_validate(partial_out, reference, names, problem.nobs, arrays.single, size)
+        search = cross_validate(partial_out, reference, names, problem.nobs, confounds)
         return Kernel(replace(self.window, bandwidth=tuple(h for h, _ in search.chosen)), search)
 
     def fit(self, problem: Problem, dependence: Dependence) -> Estimate:
-        arrays, rows = prepare_arrays(problem), only(problem.source)
-        chosen = self if self.window.bandwidth else self._searched(problem, arrays, dependence)
+        arrays, rows, chosen, reference = prepare_arrays(problem), only(problem.source), self, None
+        if self.search or not self.window.bandwidth:
+            reference = automatic_reference(problem, list(problem.terms), dependence)
+        against = reference.influence if reference else None
+        if not self.window.bandwidth:
+            gamma = benchmark(problem, against, dependence)
+            chosen = self._searched(problem, arrays, dependence, gamma)
         window, search = chosen.window, chosen.search
         profile = fit_profile(arrays, window)
 
@@ -192,19 +243,19 @@ class Kernel(Estimator):
             )
 
         thin, binned = int(profile.thin.sum()), len(profile.smoother.nodes.places) < problem.nobs
-        description = describe_kernel(window, search, curves, thin, binned)
-        description = replace(description, warnings=(*_warnings(window, search, thin, len(rows)),))
-        constants = _gamma_influence(problem, profile)
-        # Local quadratics remove the leading bias, and spend about half as many df again.
-        influence = _curve_influence(problem, profile, 2 if search else window.degree)
-        if search:
-            description = replace(description, curve_df=1.5 * trace / arrays.x.shape[1])
-            influence = replace(influence, leave_out="rows")
-            constants = replace(constants, leave_out="rows") if search.confounded else constants
+        notes = [AGAINST_AUTOMATIC] if reference else []
+        description = replace(
+            describe_kernel(window, search, curves, thin, binned, notes),
+            warnings=tuple(_warnings(window, search, thin, len(rows))),
+            curve_df=reference.description.curve_df if reference else None,
+        )
         ssr = float(arrays.weights @ (rows.y - evaluate(layout, rows, coef[:, 0])) ** 2)
-        null = NullSpace.empty(layout)
+        null, own = NullSpace.empty(layout), _gamma_influence(problem, profile)
+        if search and search.confounded and not self.debias_gamma:
+            own = replace(own, leave_out="rows")
+        laws = against if self.debias_gamma else None, against or _curve_influence(problem, profile)
         fitted = layout, coef[:, 0], kept, edf, ssr, null, null
-        return Estimate(chosen, description, *fitted, constants, None, influence, arrays.hidden)
+        return Estimate(chosen, description, *fitted, own, *laws, arrays.hidden)
 
     def residual_maker(self, problem: Problem, null_has_curves: bool) -> ResidualMaker | None:
         """Replace a cross-validated bandwidth, which has seen y, by one that has not.

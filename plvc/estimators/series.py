@@ -1,13 +1,20 @@
 """Series least squares, with smoothness that is fixed, selected or automatic."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from plvc._typing import Floats
-from plvc.contract import Dependence, Description, Estimate, Estimator, Search, regression_influence
+from plvc.contract import (
+    Dependence,
+    Description,
+    Estimate,
+    Estimator,
+    Influence,
+    Search,
+    regression_influence,
+)
 from plvc.design.basis import Layout
 from plvc.design.lstsq import (
     Solution,
@@ -17,13 +24,19 @@ from plvc.design.lstsq import (
     solve,
     unexplained,
 )
-from plvc.design.problem import Problem, Term, centring_rows
-from plvc.exceptions import listing
+from plvc.design.problem import Problem, Smoothness, Term, centring_rows
+from plvc.exceptions import PLVCError, listing
 from plvc.smoothing.automatic import SeriesFit, check_penalised_size, fit_penalised
+from plvc.smoothing.confounding import benchmark
 from plvc.smoothing.criteria import CRITERIA
-from plvc.smoothing.penalties import automatic_margins
+from plvc.smoothing.priors import automatic_margins
 from plvc.smoothing.selection import offered, select, sized
-from plvc.tuning import ENLARGEMENT, NEARLY_SPANNED, per_margin, rule_of_thumb
+from plvc.tuning import NEARLY_SPANNED, per_margin, rule_of_thumb
+
+AGAINST_AUTOMATIC = (
+    "Standard errors allow for the choice and its bias: each adds, to the automatic fit's "
+    "variance, the squared distance from that fit."
+)
 
 
 def _is_penalised(term: Term, criterion: str | None) -> bool:
@@ -39,24 +52,7 @@ def _unpenalised(problem: Problem, layout: Layout, factor: Floats) -> SeriesFit:
     kept = independent_columns(design, layout.varying)
     solution, nulls = solve(layout, factor, kept, centring), null_spaces(layout, design, kept)
     influence = regression_influence(solution, problem.nobs, nulls[1])
-    return SeriesFit(solution, *nulls, influence, solution.edf)
-
-
-def _enlarged(problem: Problem, layout: Layout, search: Search) -> Layout:
-    """Give selected curves more df, as far as the sample allows."""
-    for share in (1.0, 0.5, 0.25):
-        sizes = []
-        for axis, (df, degree) in zip(search.axes, search.chosen, strict=True):
-            term = problem.term_of(axis.parts[0])
-            dimensions, options = len(problem.continuous(term)), term.smoothness
-            least = per_margin(rule_of_thumb(problem.nobs), dimensions)
-            wanted = max(df * ENLARGEMENT ** (1 / dimensions), least)
-            degree = max(options.degree) if isinstance(options.knots, str) else degree + 1
-            sizes.append((df + math.ceil(share * (wanted - df)), degree))
-        larger = sized(problem, layout, search.axes, tuple(sizes))
-        if larger.size <= 0.75 * problem.nobs:
-            return larger
-    return layout
+    return SeriesFit(solution, *nulls, influence)
 
 
 def _nearly_spanned(problem: Problem, solution: Solution, factor: Floats) -> Iterator[str]:
@@ -95,24 +91,32 @@ def _edges(problem: Problem, search: Search) -> Iterator[str]:
             )
 
 
-def describe_series(search: Search | None, penalised: tuple[int, ...]) -> Description:
-    """Say how the smoothness was settled."""
+def _describe(search: Search | None, penalised: tuple[int, ...], reference: bool) -> Description:
     remarks, notes = {}, []
     if search:
         selected = (k for axis in search.axes for k in axis.parts)
         remarks = dict.fromkeys(selected, f"chosen by {CRITERIA[search.criterion]}")
-        notes = [
-            "Inference on curves allows for the choice, by a larger df and leave-out residuals."
-        ]
+        notes = [AGAINST_AUTOMATIC] * reference
     if penalised:
-        text = "with a penalty tuned by REML; df is the effective number"
-        remarks |= dict.fromkeys(penalised, text)
-        notes = [
-            "Coefficients and all inference allow for smoothing: they come from a "
-            "lighter penalty, with leave-out residuals as in HC3."
-        ]
+        remarks |= dict.fromkeys(penalised, "averaged over smoothness priors; df is effective")
+        notes.append(
+            "Standard errors allow for smoothing bias and for the uncertain smoothness, and use "
+            "leave-out residuals as in HC3."
+        )
     method = "Penalised" if penalised else "Series"
     return Description(method, tuple(notes), (), remarks, tuple(remarks), penalised, search)
+
+
+def automatic_reference(
+    problem: Problem, terms: list[Term], dependence: Dependence
+) -> Estimate | None:
+    """Fit these terms automatically, to judge a choice by; None if the limits forbid it."""
+    free = Smoothness(None, (3,), "quantile", "bspline")
+    own = tuple(replace(term, smoothness=free) if term in terms else term for term in problem.terms)
+    try:
+        return Series().fit(problem.with_source(problem.source, terms=own), dependence)
+    except PLVCError:
+        return None
 
 
 @dataclass(frozen=True)
@@ -127,6 +131,12 @@ class Series(Estimator):
         automatic = [term for term in free if _is_penalised(term, self.criterion)]
         listed = [term for term in free if term not in automatic]
         layout, search = problem.fixed_layout(), self.search
+        for term in listed:  # refuse a search that is too large before any work
+            df, degree = offered(problem, term)[0]
+            smallest = dict.fromkeys(term.parts, problem.margins(term, int(df), degree))
+            problem.check_size(layout.with_margins(smallest))
+        reference = automatic_reference(problem, listed, dependence) if listed else None
+        against: Influence | None = reference.influence if reference else None
         if listed and search is None:
             pilot = {
                 part: problem.margins(term, per_margin(rule_of_thumb(problem.nobs), size), 3)
@@ -134,45 +144,36 @@ class Series(Estimator):
                 for size in [len(problem.continuous(term))]
                 for part in term.parts
             }
-            base = layout.with_margins(pilot)
-            search = select(problem, base, listed, self.criterion or "cv", dependence)
+            base, gamma = layout.with_margins(pilot), benchmark(problem, against, dependence)
+            search = select(problem, base, listed, self.criterion or "cv", dependence, gamma)
         if search:
             layout = sized(problem, layout, search.axes, search.chosen)
-        penalised = tuple(part for term in automatic for part in term.parts)
-        if automatic:
+        if penalised := tuple(part for term in automatic for part in term.parts):
             layout = layout.with_margins(automatic_margins(problem, layout, automatic))
             check_penalised_size(problem.check_size(layout), penalised)
 
-        def fit(layout: Layout) -> tuple[SeriesFit, Floats]:
-            factor = factorise(problem.source, layout)
-            if penalised:
-                return fit_penalised(problem, layout, factor, penalised, dependence), factor
-            return _unpenalised(problem, layout, factor), factor
-
-        main, factor = fit(layout)
-        wide, solution, constants, curves = main, main.solution, main.influence, None
-        if search:
-            wide = fit(_enlarged(problem, layout, search))[0]
-            curves = replace(wide.influence, leave_out="clusters")
-            constants = replace(constants, leave_out="clusters") if search.confounded else constants
-        description, sizes = (
-            describe_series(search, penalised),
-            wide.solution.layout.by_part(wide.edf),
-        )
+        factor = factorise(problem.source, layout)
+        if penalised:
+            found = fit_penalised(problem, layout, factor, penalised, dependence)
+        else:
+            found = _unpenalised(problem, layout, factor)
+        solution, description = found.solution, _describe(search, penalised, bool(reference))
         warnings = [*_nearly_spanned(problem, solution, factor)]
         warnings += _edges(problem, search) if search else ()
-        curve_df = max((sizes[k] for k in description.chosen), default=None)
-        return Estimate(
-            replace(self, search=search),
-            replace(description, warnings=tuple(warnings), curve_df=curve_df),
+        edf = layout.by_part(solution.edf)
+        curve_df = max(
+            ((reference.edf if reference else edf)[k] for k in description.chosen), default=None
+        )
+        description = replace(description, warnings=tuple(warnings), curve_df=curve_df)
+        fitted = (
             layout,
             solution.coef,
             solution.kept,
-            layout.by_part(solution.edf),
+            edf,
             solution.ssr,
-            main.null,
-            main.curve_null,
-            regression_influence(solution, problem.nobs),
-            constants,
-            curves,
+            found.null,
+            found.curve_null,
+        )
+        return Estimate(
+            replace(self, search=search), description, *fitted, found.influence, against
         )

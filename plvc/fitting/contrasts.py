@@ -13,7 +13,7 @@ from plvc.design.source import Rows
 from plvc.exceptions import PLVCError, check_option
 from plvc.fitting.fit import Fit
 from plvc.formula.options import EXTRAPOLATIONS
-from plvc.inference.covariance import Sampling
+from plvc.inference.covariance import NO_SUPPORT, Sampling
 
 
 @dataclass(frozen=True)
@@ -132,3 +132,35 @@ def point_values(fit: Fit, combination: Combination, rows: Callable[[Layout], An
 def law_of(fit: Fit, combination: Combination) -> Sampling:
     """Return the sampling law on which a combination's intervals rest."""
     return fit.inference.curves if combination.curves else fit.inference.constants
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Some estimates' errors, as loadings with signs, and the centres of their intervals."""
+
+    centre: Floats
+    loadings: Floats
+    signs: Floats
+
+    @property
+    def std_err(self) -> Floats:
+        return np.asarray(np.sqrt(self.loadings**2 @ self.signs))
+
+    @property
+    def covariance(self) -> Floats:
+        return np.asarray(self.loadings * self.signs @ self.loadings.T)
+
+
+def errors_of(fit: Fit, law: Sampling, contrasts: Any, estimates: Floats) -> Errors:
+    """Measure the errors of estimates of some contrasts; NaN where the data give none.
+
+    If the law is another fit's, the distance from that fit counts as an error too.
+    """
+    known = (
+        ~np.isnan(estimates) & ~law.null.hides(contrasts) & (law.support(contrasts) > NO_SUPPORT)
+    )
+    found, signs = law.spread(contrasts[np.flatnonzero(known)])
+    centre, loadings = contrasts @ law.coef, np.full((len(known), len(signs) + 1), np.nan)
+    distance = fit.inference.centred and fit.description.search is not None
+    loadings[known] = np.column_stack([found, (estimates - centre)[known] * distance])
+    return Errors(estimates if distance else centre, loadings, np.append(signs, 1.0))

@@ -32,6 +32,8 @@ class Inference:
     curves: Sampling
     clusters: tuple[int, ...]
     corrected: dict[int, float] = field(default_factory=dict)  # P(const) on few clusters
+    tests: Sampling | None = None  # the curves without their shrinkage
+    centred: bool = True  # the first release centred an interval on its law's coefficients
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Efficiency:
     baseline: str = ""
     constant_ratio: float = np.nan
     curve_ratio: float = np.nan
+    pairs: tuple[tuple[int, ...], ...] = ()  # the variables that interact
 
 
 @dataclass(frozen=True)
@@ -142,24 +145,27 @@ class Fit:
             return self.estimate
         return self.estimate.estimator.fit(self.problem, self.inference.spec.dependence)
 
-    def constancy(self, part: int) -> tuple[float, bool]:
-        """Return the p-value of the test that a curve is constant, and if clusters were few."""
-        law, features, known = self.inference.curves, None, self.inference.corrected
-        if part in self.estimate.hidden:
-            return np.nan, False
+    def _constancy_contrasts(self, law: Sampling | Influence, part: int) -> Floats:
+        features = None
         if part in (*self.description.chosen, *self.description.shrunk):
             features = broad_features(law.layout.parts[part], self.descriptives.sketches, self.nobs)
-        contrasts = constancy_contrasts(law, part, features)
-        plain, ways = (
-            joint_pvalue(law, contrasts, self.t_df),
-            few_ways(self.inference.clusters, len(contrasts)),
-        )
+        return constancy_contrasts(law.layout, law.null, part, features)
+
+    def constancy(self, part: int) -> tuple[float, bool]:
+        """Return the p-value of the test that a curve is constant, and if clusters were few."""
+        law, clusters = self.inference.tests or self.inference.curves, self.inference.clusters
+        if part in self.estimate.hidden:
+            return np.nan, False
+        contrasts, known = self._constancy_contrasts(law, part), self.inference.corrected
+        plain, ways = joint_pvalue(law, contrasts, self.t_df), few_ways(clusters, len(contrasts))
         if not ways or not len(contrasts):
             return plain, False
         if part not in known and self.sample is not None and not np.isnan(plain):
             influence = influences(self.with_influence)[1]
+            influence = influence.for_tests or influence
+            contrasts = self._constancy_contrasts(influence, part)
             found = [corrected_pvalue(self.problem, influence, contrasts, way) for way in ways]
-            known[part] = float(np.max(found + [plain] * (len(self.inference.clusters) > 1)))
+            known[part] = float(np.max(found + [plain] * (len(clusters) > 1)))
         return known.get(part, np.nan), True
 
     def detached(self) -> "Fit":
@@ -216,10 +222,11 @@ def infer(
 
     first, second = influences(estimate)
     constants, meat = law(first)
-    curves = constants if second is first else law(second)[0]
+    curves, shared = (constants, meat) if second is first else law(second)
+    tests = sandwich(second.for_tests, shared.matrix, quiet=True) if second.for_tests else None
     search, omitted = estimate.description.search, constants.omitted
     suspect = omitted is not None or meat.exact or (search and search.exact_rows)
-    if suspect and (positions := exact_rows(problem.source, first)):
+    if suspect and (positions := exact_rows(problem.source, estimate.influence or first)):
         _warn_exact_rows(sample, positions)
     # A dummy for each cluster is usual, and its own error is seldom read.
     elif omitted is not None and omitted.shape[1] not in meat.clusters:
@@ -229,7 +236,7 @@ def infer(
             "standard errors are too small, or NaN, and summary() leaves them blank. Merge "
             "levels, or cluster on a finer variable."
         )
-    return Inference(spec, use_t, constants, curves, meat.clusters)
+    return Inference(spec, use_t, constants, curves, meat.clusters, tests=tests)
 
 
 def fit_sample(

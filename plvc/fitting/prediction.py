@@ -16,7 +16,7 @@ from plvc.data.table import Table
 from plvc.design.blocks import dense_step, evaluate
 from plvc.design.source import Rows, Source, only
 from plvc.exceptions import PLVCError, check_alpha, warn
-from plvc.fitting.contrasts import Extrapolation, design_rows, extrapolation
+from plvc.fitting.contrasts import Extrapolation, design_rows, errors_of, extrapolation
 from plvc.fitting.fit import Fit
 from plvc.inference.bands import pointwise_critical
 
@@ -37,10 +37,8 @@ def means(fit: Fit, rows: Rows, found: Extrapolation) -> Floats:
 def with_errors(fit: Fit, rows: Rows, found: Extrapolation) -> Floats:
     """Return columns of the mean, the centre of its interval, and its standard error."""
     law, mean = fit.inference.curves, means(fit, rows, found)
-    design = design_rows(law.layout, rows, found.linear)
-    hidden = np.isnan(mean) | law.null.hides(design)
-    others = np.column_stack([design @ law.coef, law.std_err(design)])
-    return np.column_stack([mean, np.where(hidden[:, None], np.nan, others)])
+    errors = errors_of(fit, law, design_rows(law.layout, rows, found.linear), mean)
+    return np.column_stack([mean, errors.centre, errors.std_err])
 
 
 def _measured(fit: Fit, rows: Rows, measure: Measure, extrapolate: Any) -> Floats:
@@ -98,7 +96,7 @@ def predicted(fit: Fit, data: Any, measure: Measure, extrapolate: Any) -> Any:
 
 
 class Prediction(PredictionResults):  # type: ignore[misc]
-    """statsmodels' `PredictionResults`, with intervals that allow for smoothing bias."""
+    """statsmodels' `PredictionResults`. Results of the first release have other centres."""
 
     def __init__(self, table: pd.DataFrame, var_resid: Any, df: float | None):
         mean, self._centre, std_err = table.to_numpy().T

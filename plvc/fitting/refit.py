@@ -14,7 +14,7 @@ from plvc.design.source import Rows, Source, add
 from plvc.estimators.gls import skedastic_function
 from plvc.exceptions import PLVCError
 from plvc.fitting.arguments import covariance_name, read_covariance
-from plvc.fitting.fit import Efficiency, Fit, fit_sample, infer, influences, problem_of
+from plvc.fitting.fit import Efficiency, Fit, fit_sample, infer, problem_of
 from plvc.formula.parse import parse
 
 Levels = tuple[str, ...] | None
@@ -34,6 +34,7 @@ def with_covariance(fit: Fit, cov_type: Any, cov_kwds: Any, use_t: bool | None) 
     # With weights 1 / variance, the errors have variance one.
     spec = replace(spec, scale=1.0) if fit.efficiency else spec
     inference = infer(sample, problem_of(sample, fit.variance), fit.with_influence, spec, use_t)
+    inference = replace(inference, centred=fit.inference.centred)
     # The gain in standard errors was measured under the old covariance.
     efficiency = fit.efficiency and replace(fit.efficiency, baseline="")
     return replace(fit, inference=inference, efficiency=efficiency, sample=sample)
@@ -98,10 +99,11 @@ def _model_variance(
         return tuple([*rows.x, *rows.z, *logs][k] for k in used)
 
     labels, levels = tuple(variables[k][0] for k in used), tuple(variables[k][1] for k in used)
-    influence, source = influences(fit.with_influence)[0], drivers.problem.source.map(features)
+    influence, source = fit.with_influence.influence, drivers.problem.source.map(features)
+    assert influence is not None
     found = skedastic_function(fit.problem, influence, source, [len(own or ()) for own in levels])
     model = Efficiency(False, labels, levels, found.effects, found.edf, mean(found.variance))
-    return found.variance, model
+    return found.variance, replace(model, pairs=found.pairs)
 
 
 def _std_errs(fit: Fit) -> tuple[Floats, Floats]:

@@ -74,7 +74,7 @@ def constancy_sides(fit: Fit, terms: Any) -> tuple[Side, Side]:
     indexes = [k for part in parts for k in coefficients[part].indexes or problem.terms[0].indexes]
     where = listing(dict.fromkeys(problem.index_names[k] for k in indexes))
     names = [name for k in parts for name in coefficients[k].names]
-    own = side_of(fit, problem)
+    own = side_of(fit)
     if len(names) == 1:
         texts = [f"the coefficient of {names[0]} {verb}" for verb in ("does not depend", "depends")]
     else:
@@ -85,4 +85,4 @@ def constancy_sides(fit: Fit, terms: Any) -> tuple[Side, Side]:
     null = replace(own, problem=_held(problem, held), text=f"{texts[0]} on {where}")
     free = replace(own, problem=_freed(problem, freed), text=f"{texts[1]} on {where}")
     # Freeing terms gives an alternative whose residuals the weights have not seen.
-    return null, free if held else replace(free, variance_df=0.0)
+    return null, free if held else replace(free, fair_weights=None)

@@ -1,11 +1,12 @@
 """Run a specification test: give both sides their bases, and draw the statistics."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from plvc._typing import Floats
 from plvc.contract import Dependence
 from plvc.design.basis import Layout, Levels, Part
 from plvc.design.problem import Margins, Problem, Term
@@ -140,6 +141,27 @@ def _compare(null: Side, alternative: Side) -> Comparison:
     return compare_fits(only(source), *fits)
 
 
+def _with_fair_weights(observed: Comparison, null: Side, alternative: Side) -> Comparison:
+    """Rank T as it ranks under weights that leave each row's own residual out.
+
+    Weights fitted to the alternative's residuals favour it, in the sample but not in the draws.
+    """
+    source = null.problem.source.map(
+        lambda rows, w: replace(rows, weights=w), alternative.fair_weights
+    )
+    fair = _compare(
+        *(replace(s, problem=s.problem.with_source(source)) for s in (null, alternative))
+    )
+
+    def draw(multipliers: Multipliers, draws: range) -> Floats:
+        found = fair.draw(multipliers, draws)
+        positive = min(fair.statistic, observed.statistic) > 0
+        share = np.minimum(found / fair.statistic, 1.0) if positive else 1.0
+        return np.asarray(found + (observed.statistic - fair.statistic) * share)
+
+    return replace(observed, draw=draw)
+
+
 def _method(multipliers: Multipliers, comparison: Comparison) -> str:
     if multipliers.window > 1:
         unit = f"correlated over {multipliers.window - 1} lags"
@@ -158,6 +180,8 @@ def test(null: Side, alternative: Side, plan: Plan) -> SpecTest:
     source = null.problem.source
     with serial_blas():
         comparison = _compare(null, alternative)
+        if alternative.fair_weights is not None:
+            comparison = _with_fair_weights(comparison, null, alternative)
         draws, step = np.empty(plan.n_boot), BATCH * (4 if source.lazy else 1)
         bar = tqdm(
             total=plan.n_boot, desc="Bootstrap", delay=2, leave=False, disable=not plan.progress
@@ -167,8 +191,6 @@ def test(null: Side, alternative: Side, plan: Plan) -> SpecTest:
                 batch = range(top, min(top + step, plan.n_boot))
                 draws[top : top + step] = comparison.draw(plan.multipliers, batch)
                 bar.update(len(batch))
-    # Weights fitted to the alternative's residuals favour it, in the sample alone.
-    draws *= 1 + 4 * alternative.variance_df / null.problem.nobs
     draws.flags.writeable = False
     method = _method(plan.multipliers, comparison)
     return SpecTest(

@@ -13,7 +13,8 @@ from plvc.contract import Estimator
 from plvc.data.sample import Sample, build_sample, narrowed
 from plvc.design.basis import Layout, Part
 from plvc.design.problem import Problem
-from plvc.design.source import InMemory, Rows, only
+from plvc.design.source import InMemory, Rows, Source, only
+from plvc.estimators.gls import leave_own_out
 from plvc.exceptions import PLVCError
 from plvc.fitting.fit import Fit
 from plvc.formula.parse import parse
@@ -27,17 +28,26 @@ class Side:
     text: str
     estimator: Estimator | None = None  # None is least squares
     edf: dict[int, float] = field(default_factory=dict)
-    variance_df: float = 0.0  # spent on weights that were fitted to its residuals
+    fair_weights: Source[Floats] | None = None  # estimated ones, each without its own residual
 
 
-def side_of(fit: Fit, problem: Problem) -> Side:
-    """Return a fitted model as a side, on the rows of `problem`."""
-    same = problem.template.parts == tuple(
-        Part(part.column, (), True) if part.varying else part for part in fit.estimate.layout.parts
-    )
+def side_of(fit: Fit, within: Source[Mask] | None = None) -> Side:
+    """Return a fitted model as a side; `within` fewer rows, as if the others had never been."""
+    problem, sample, weights = fit.problem, fit.rows("A test"), None
+    if fit.efficiency and fit.efficiency.edf and (influence := fit.with_influence.influence):
+        weights = leave_own_out(problem, influence, fit.efficiency.edf)
+    if within is not None:
+        fewer = narrowed(sample, within)
+        kept = sample.keep.map(lambda before, after: after[before], fewer.keep)
+
+        def reweigh(rows: Rows, old: Rows, own: Mask) -> Rows:
+            return replace(rows, weights=None if old.weights is None else old.weights[own])
+
+        problem = fewer.problem.with_source(fewer.problem.source.map(reweigh, problem.source, kept))
+        weights = weights and weights.map(lambda values, own: values[own], kept)
+    same = problem.template == fit.problem.template
     edf = {k: fit.estimate.edf[k] for k in fit.description.chosen} if same else {}
-    spent = fit.efficiency.edf if fit.efficiency else 0.0
-    return Side(problem, fit.encoding.formula, fit.estimate.estimator, edf, spent)
+    return Side(problem, fit.encoding.formula, fit.estimate.estimator, edf, weights)
 
 
 def _different_response(own: str, other: str) -> PLVCError:
@@ -45,17 +55,6 @@ def _different_response(own: str, other: str) -> PLVCError:
         f"Both models must explain the same response, but the values of {other} differ "
         f"from those of this fit's {own}. Use the same left-hand side and the same data."
     )
-
-
-def _narrowed(fit: Fit, within: Any) -> Problem:
-    """Return a fit's problem on fewer rows, as if the others had never been there."""
-    fewer = narrowed(sample := fit.rows("spec_test()"), within)
-
-    def reweigh(rows: Rows, old: Rows, before: Mask, after: Mask) -> Rows:
-        return replace(rows, weights=None if old.weights is None else old.weights[after[before]])
-
-    source = fewer.problem.source.map(reweigh, fit.problem.source, sample.keep, fewer.keep)
-    return fewer.problem.with_source(source)
 
 
 def _beside(own: Side, other: Side, names: tuple[str, str]) -> tuple[Side, Side]:
@@ -107,8 +106,7 @@ def with_formula(fit: Fit, text: str, names: Mapping[str, Any]) -> tuple[Side, S
     sample = fit.rows("spec_test()")
     request = replace(sample.request, formula=parse(text, names))
     other: Sample = build_sample(request, names, within=sample.keep)
-    problem = _narrowed(fit, other.keep) if other.missing else fit.problem
-    own = side_of(fit, problem)
+    own = side_of(fit, other.keep if other.missing else None)
     sides = own, Side(other.problem, other.encoding.formula, own.estimator)
     return _beside(*sides, (fit.encoding.response_name, other.encoding.response_name))
 
@@ -131,9 +129,7 @@ def _from_plvc(fit: Fit, efficient: bool) -> _OtherFit:
     weights = only((sample.problem if efficient else fit.problem).source).weights
     labels, places = only(sample.labels()), np.flatnonzero(only(sample.keep))
     index = sample.request.table.frame.index
-    return _OtherFit(
-        side_of(fit, fit.problem), fit.encoding.response_name, labels, index, places, weights
-    )
+    return _OtherFit(side_of(fit), fit.encoding.response_name, labels, index, places, weights)
 
 
 def _from_statsmodels(results: Any) -> _OtherFit:
@@ -194,16 +190,13 @@ def with_results(fit: Fit, results: Any) -> tuple[Side, Side]:
     shared = position >= 0
     if not shared.any():
         raise PLVCError("The two fits share no row labels. Fit both on the same frame.")
-    problem, position = fit.problem, position[shared]
-    if not shared.all():
-        within = only(sample.keep).copy()
-        within[within] = shared
-        problem = _narrowed(fit, InMemory(within))
+    position, within = position[shared], only(sample.keep).copy()
+    within[within] = shared
     rows = only(other.side.problem.source).take(position)
     theirs = replace(other.side.problem, source=InMemory(rows), nobs=len(rows))
     sides = _beside(
-        side_of(fit, problem),
-        replace(other.side, problem=theirs, variance_df=0.0),
+        side_of(fit, None if shared.all() else InMemory(within)),
+        replace(other.side, problem=theirs, fair_weights=None),
         (fit.encoding.response_name, other.response),
     )
     if other.weights is not None and np.ptp(other.weights) > 0:

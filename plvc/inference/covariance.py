@@ -65,11 +65,6 @@ class Sampling:
         seen = np.abs((contrasts @ self.loadings) ** 2 @ self.signs) + 1e-300
         return np.asarray(seen / (seen + np.sum((contrasts @ self.omitted) ** 2, axis=1)))
 
-    def std_err(self, contrasts: Floats) -> Floats:
-        """Return standard errors, and NaN for one that rests wholly on exact fits."""
-        loadings, signs = self.spread(contrasts)
-        return np.where(self.support(contrasts) > NO_SUPPORT, np.sqrt(loadings**2 @ signs), np.nan)
-
 
 @dataclass(frozen=True)
 class Meat:
@@ -144,7 +139,9 @@ def exact_directions(problem: Problem, influence: Influence, meat: Meat) -> Floa
     return found if found.size else None
 
 
-def sandwich(influence: Influence, meat: Floats, exact: Floats | None = None) -> Sampling:
+def sandwich(
+    influence: Influence, meat: Floats, exact: Floats | None = None, quiet: bool = False
+) -> Sampling:
     """Factor bread @ meat @ bread.T, and repair it if a variance is negative.
 
     Under HC0 its block for gamma is Sigma-hat / n = Phi-hat^-1 Omega-hat Phi-hat^-1 / n of
@@ -157,7 +154,7 @@ def sandwich(influence: Influence, meat: Floats, exact: Floats | None = None) ->
     real &= values > 0 if values.min(initial=0) > -1e-10 * values.max(initial=0) else True
     loadings = influence.bread @ (vectors[:, real] * np.sqrt(np.abs(values[real])))
     signs = np.sign(values[real])
-    if (loadings**2 @ signs < 0).any():
+    if not quiet and (loadings**2 @ signs < 0).any():
         warn(REPAIRED)
         loadings, signs = loadings[:, signs > 0], signs[signs > 0]
     omitted = None if exact is None else np.sqrt(influence.variance) * influence.bread @ exact

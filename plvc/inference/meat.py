@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -164,15 +163,6 @@ def hac_meat(
             half += scores.T @ mixed
             before = padded[len(padded) - most :]
     return half + half.T
-
-
-def dependent_rows(source: Source[Rows], nobs: int, dependence: Dependence) -> float:
-    """Return the mean size of a cluster, or the rows that a HAC window spans."""
-    ways: list[Source[Any]] = [
-        source.map(lambda rows, k=k: rows.groups[k]) for k in range(dependence.ways)
-    ]
-    sizes = [nobs / codes.reduce(np.unique, lambda a, b: np.union1d(a, b), len) for codes in ways]
-    return float(max(sizes, default=1.0 + len(dependence.lags or ())))
 
 
 def design_effect(

@@ -8,7 +8,8 @@ from scipy import special
 from scipy.linalg import null_space
 
 from plvc._typing import Floats
-from plvc.design.basis import Levels, Margin, Part, kronecker, margin_matrix
+from plvc.design.basis import Layout, Levels, Margin, Part, kronecker, margin_matrix
+from plvc.design.lstsq import NullSpace
 from plvc.inference.covariance import Sampling
 from plvc.tuning import SUPPORTED, per_margin, rule_of_thumb
 
@@ -48,18 +49,19 @@ def broad_features(part: Part, sketches: Mapping[int, Floats], nobs: int) -> Flo
     return kronecker(_projections(m, sketches.get(m.index), count) for m in part.margins)
 
 
-def constancy_contrasts(sampling: Sampling, part: int, features: Floats | None) -> Floats:
+def constancy_contrasts(
+    layout: Layout, null: NullSpace, part: int, features: Floats | None
+) -> Floats:
     """Return every identified contrast that vanishes when the curve is constant.
 
     `features` narrows the test to some functionals of the curve's coefficients.
     """
-    layout = sampling.layout
     place = layout.slices[part]
     span = np.eye(layout.parts[part].size)
     if features is not None:
         _, values, right = np.linalg.svd(features, full_matrices=False)
         span = right[values > 1e-9 * values[0]]
-    hidden = (sampling.null.directions * sampling.null.scale[:, None])[place]
+    hidden = (null.directions * null.scale[:, None])[place]
     flat = layout.parts[part].flat
     blind = span @ np.column_stack([flat / np.linalg.norm(flat), hidden])
     local = null_space(blind.T, rcond=1e-7).T @ span

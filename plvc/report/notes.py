@@ -56,9 +56,10 @@ def _efficiency(efficiency: Efficiency) -> str:
         names = listing(
             dict.fromkeys(_LEVEL.sub("", efficiency.names[e.index]) for e in efficiency.effects)
         )
+        pairs = listing(":".join(efficiency.names[k] for k in pair) for pair in efficiency.pairs)
         text = (
-            f"Feasible GLS: the log variance is an additive spline in {names} "
-            f"({efficiency.edf:.1f} effective df)."
+            f"Feasible GLS: the log variance is an additive spline in {names}"
+            f"{f', plus surfaces in {pairs}' if pairs else ''} ({efficiency.edf:.1f} effective df)."
         )
     else:
         text = "Feasible GLS with a constant variance."
@@ -115,8 +116,8 @@ def notes(fit: Fit) -> list[str]:
     found += fit.description.notes
     if fit.description.search and fit.description.search.confounded:
         found.append(
-            "A constant term is rough in the index, so the smoothest candidates were barred, "
-            "and the constant terms' errors use leave-out residuals."
+            "A constant term is rough in the index, so candidates that confound its coefficient "
+            "were barred."
         )
     if fit.encoding.curves:
         found.append(
@@ -131,7 +132,7 @@ def notes(fit: Fit) -> list[str]:
     if fit.inference.constants.omitted is not None or fit.inference.curves.omitted is not None:
         unit = "cluster" if fit.inference.clusters else "row"
         found.append(f"A standard error or test that rests mostly on one {unit} is left blank.")
-    if unsteady := _unsteady(fit):
+    if not fit.inference.centred and (unsteady := _unsteady(fit)):
         found.append(
             f"Sensitive to smoothing, and often outside their own intervals: {listing(unsteady)}. "
             "Trust the intervals. Centre regressors whose mean is far from zero, or fix df."

@@ -1,111 +1,43 @@
-"""The automatic fit: a tuned penalty for the curves, a lighter one for inference."""
+"""The automatic fit: one penalised estimator behind gamma, the curves, their bands and tests."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from plvc._typing import Floats, Mask
+from plvc._typing import Floats, Ints, Mask
 from plvc.contract import Dependence, Influence, regression_influence
-from plvc.design.basis import Layout
+from plvc.design.basis import Layout, Levels, Part, Spline
 from plvc.design.lstsq import (
     NullSpace,
     Solution,
     independent_columns,
     null_spaces,
-    residual_sum,
     solve,
+    triangle,
+    unexplained,
     with_rows,
 )
 from plvc.design.problem import Problem, centring_rows
-from plvc.design.source import run_starts
+from plvc.design.source import Rows, scan
 from plvc.exceptions import PLVCError
 from plvc.inference.meat import design_effect
 from plvc.limits import MAX_PENALISED
-from plvc.smoothing.penalties import Roughness, roughness
-from plvc.smoothing.reml import choose_weights, penalty_rows
-from plvc.tuning import RELAXATION, rule_of_thumb
+from plvc.smoothing.averaging import Regression, average
+from plvc.smoothing.priors import Priors, priors_for
+from plvc.tuning import DIFFUSE, PILOT_SIZE, SPARSE_SLOPE, SWEEPS
 
 
 @dataclass(frozen=True)
 class SeriesFit:
-    """A solution, what it cannot identify, and the fit on which its inference rests."""
+    """A solution, what predictions and curves cannot identify, and its influence."""
 
     solution: Solution
     null: NullSpace
     curve_null: NullSpace
     influence: Influence
-    edf: Floats  # of the latter, by column
-
-
-def _tune(factor: Floats, kept: Mask, nobs: float, curves: Sequence[Roughness]) -> Floats:
-    """Return the weight of each penalty row."""
-    penalties = [curve.penalty.within(kept) for curve in curves]
-    # Starting rough keeps Newton's method from missing a narrow feature.
-    start = np.concatenate([np.minimum(p.centre, 0.0) for p in penalties])
-    rho = choose_weights(factor[:, np.append(kept, True)], nobs, penalties, start)
-    pieces = np.split(rho, np.cumsum([len(p.centre) for p in penalties])[:-1])
-    logs = [p.shape @ piece for p, piece in zip(penalties, pieces, strict=True)]
-    return np.asarray(np.exp(np.concatenate(logs)))
-
-
-def _less_constants(solution: Solution, factor: Floats) -> tuple[Floats, Floats]:
-    """Return gamma, padded with zeros, and the factor for the response y - W gamma."""
-    gamma = np.where(solution.layout.varying, 0.0, solution.coef)
-    design = factor[:, :-1]
-    return gamma, np.column_stack([design, factor[:, -1] - design @ gamma])
-
-
-def _confounding(curves: Solution, factor: Floats, constants: Mask, nobs: float) -> float:
-    """Return how much lighter the penalty must be for the curves to explain W.
-
-    What the curves leave of a rough function of z in W would bias gamma, and hide
-    that roughness from REML. GCV counts each df twice, so noise seldom asks for more.
-    """
-    if not constants.any() or curves.gram is None:
-        return 1.0
-    layout, regressors = curves.layout, factor[:, :-1][:, constants]
-    shares, axes = np.linalg.eigh(curves.gram)
-    shares, axes = np.minimum(shares[shares > 1e-9], 1), axes[:, shares > 1e-9]
-    along = (factor[:, :-1] @ curves.root @ axes).T @ regressors
-    ladder = 2.0 ** np.arange(16)
-    passed = shares / (shares + (1 - shares) * RELAXATION / ladder[:, None])
-    explained = passed * (2 - passed) / shares @ along**2
-    room = np.maximum(1 - 2 * passed.sum(axis=1, keepdims=True) / nobs, 1e-9)
-    total = np.sum(regressors**2, axis=0)
-    scores = np.maximum(total - explained, 1e-12 * total) / room**2
-    # A large set of dummies has one vote, or one of them would ask by chance.
-    owners = np.repeat(range(len(layout.parts)), [part.size for part in layout.parts])
-    pooled = np.add.reduceat(scores / total, run_starts(owners[constants]), axis=1)
-    return float(ladder[pooled.argmin(axis=0).max()])
-
-
-def _given_constants(light: Solution, factor: Floats, extra: Floats) -> Solution:
-    """Smooth y - W gamma, with gamma from the lightly penalised fit."""
-    layout = light.layout
-    gamma, rest = _less_constants(light, factor)
-    curves = solve(layout, rest, light.kept & layout.varying, extra)
-    gram = factor[:, :-1].T @ factor[:, :-1]
-    smooth = curves.root @ curves.root.T
-    constants = ~layout.varying[:, None] * (light.root @ light.root.T)
-    smoother = constants + smooth - smooth @ gram @ constants
-    coef = gamma + curves.coef
-    edf = np.einsum("ij,ji->i", smoother, gram)
-    return replace(light, coef=coef, edf=edf, ssr=residual_sum(factor, coef), smoother=smoother)
-
-
-def _repeats(layout: Layout, parts: Sequence[int], factor: Floats) -> dict[int, dict[int, float]]:
-    """Express each regressor that earlier ones with the same basis span, by them."""
-    found = {}
-    for margins in {layout.parts[k].margins for k in parts}:
-        own = np.array([k for k in parts if layout.parts[k].margins == margins])
-        flat = np.column_stack([factor[:, layout.slices[k]].sum(axis=1) for k in own])
-        new = independent_columns(flat, np.zeros(len(own), dtype=bool))
-        lengths = np.linalg.norm(flat[:, new], axis=0)
-        for k, column in zip(own[~new], flat.T[~new], strict=True) if new.any() else ():
-            shares = np.linalg.lstsq(flat[:, new] / lengths, column, rcond=None)[0] / lengths
-            found[int(k)] = dict(zip(own[new].tolist(), shares, strict=True))
-    return found
 
 
 def check_penalised_size(layout: Layout, parts: Sequence[int]) -> None:
@@ -117,64 +49,176 @@ def check_penalised_size(layout: Layout, parts: Sequence[int]) -> None:
         )
 
 
+def _moments(problem: Problem, parts: Sequence[Part]) -> tuple[Floats, Floats]:
+    """Return the triangle of [1, each part's regressor], and the regressors' weighted means."""
+
+    def reduce(rows: Rows) -> Floats:
+        ones = np.ones(len(rows))
+        matrix = np.array([ones, *(ones if p.column is None else rows.x[p.column] for p in parts)])
+        return triangle((matrix if rows.weights is None else matrix * np.sqrt(rows.weights)).T)
+
+    upper = scan(problem.source, reduce, lambda a, b: triangle(np.vstack([a, b])), 2**15)
+    return upper[:, 1:] / math.sqrt(problem.nobs), upper[0, 1:] / upper[0, 0]
+
+
+def _curve_columns(part: Part, place: slice) -> Ints:
+    """Return a part's columns, in one row for each level of its categorical indexes."""
+    grid = np.arange(place.start, place.stop).reshape([m.size for m in part.margins])
+    coded = [k for k, margin in enumerate(part.margins) if isinstance(margin, Levels)]
+    grid = np.moveaxis(grid, coded, range(len(coded)))
+    return grid.reshape(math.prod(grid.shape[: len(coded)]), -1)
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The penalised curves, as those of centred and scaled regressors.
+
+    Coefficients are `free` @ a + `basis` @ u, and u = `inverse` @ coefficients has the `priors`.
+    `bends` vanish on trends, and `distinct` leaves out regressors that repeat others.
+    """
+
+    priors: list[Priors]
+    free: Floats
+    basis: Floats
+    inverse: Floats
+    bends: Floats
+    distinct: Mask
+
+
+def coordinates_of(problem: Problem, layout: Layout, parts: Sequence[int]) -> Coordinates:
+    """Centre each regressor whose term has an intercept, so that its origin cannot matter."""
+    identity, size = np.eye(layout.size), layout.size
+    priors: list[Priors] = []
+    free, basis, inverse, bends = [], [], [], []
+    distinct, penalised = np.ones(size, dtype=bool), np.zeros(size, dtype=bool)
+    for margins in dict.fromkeys(layout.parts[k].margins for k in parts):
+        own = [k for k in parts if layout.parts[k].margins == margins]
+        family = priors_for(problem, tuple(m for m in margins if isinstance(m, Spline)))
+        upper, means = _moments(problem, [layout.parts[k] for k in own])
+        new = independent_columns(upper, np.zeros(len(own), dtype=bool))
+        lengths = np.linalg.norm(upper, axis=0)
+        # Each new regressor's curve, as a sum of the curves as they were written.
+        totals = np.linalg.lstsq(upper[:, new] / lengths[new], upper, rcond=None)[0]
+        totals /= lengths[new, None]
+        centring, spreads = np.eye(int(new.sum())), np.linalg.norm(upper[1:, new], axis=0)
+        if (constant := spreads < 1e-10 * lengths[new]).any():
+            centring[constant] = means[new] / means[new][constant]
+        scales = np.where(constant.any() & ~constant, spreads, lengths[new])
+        forward = scales[:, None] * centring @ totals
+        backward = (2 * np.eye(len(centring)) - centring) / scales
+        columns = np.array([_curve_columns(layout.parts[k], layout.slices[k]) for k in own])
+        penalised[columns], distinct[columns[~new]] = True, False
+        for level in columns.transpose(1, 0, 2):
+            for row, column in zip(forward, backward.T, strict=True):
+                to_curve = np.tensordot(row, identity[level], 1)
+                from_curve = np.tensordot(column, identity[level[new]], 1).T
+                priors.append(family)
+                free.append(from_curve.sum(axis=1))
+                basis.append(from_curve @ family.basis)
+                inverse.append(family.coordinates @ to_curve)
+                bends.append(family.bends @ to_curve)
+    if not priors:
+        raise PLVCError("Every varying regressor is zero in all rows. Check the terms of vc().")
+    unpenalised = np.column_stack([identity[:, ~penalised], *free])
+    stacked = np.hstack(basis), np.vstack(inverse), np.vstack(bends)
+    return Coordinates(priors, unpenalised, *stacked, distinct)
+
+
+def _partialled(free: Floats, columns: Floats) -> tuple[Floats, int]:
+    chosen, rest = unexplained(free, columns)
+    return triangle(rest), len(chosen)
+
+
+def _confounders(data: Floats, layout: Layout, where: Coordinates, kept: Mask, df: float) -> Floats:
+    """Return, for each w, the curves that describe it, over the deviation that they leave.
+
+    The prior lets y's curves hold any multiple of these. So shrinking the curves cannot push
+    such a shape into gamma, which rests on what is left of w.
+    """
+    lone = [
+        p.start for p, part in zip(layout.slices, layout.parts, strict=True) if not part.margins
+    ]
+    # One spline prior is enough here. Its weight near zero leaves noise alone.
+    plain = [replace(one, roots=one.roots[:1], weights=one.weights[:1]) for one in where.priors]
+    others = ~where.free[lone].any(axis=0)
+    ones = [k for k in lone if layout.parts[layout.slices.index(slice(k, k + 1))].column is None]
+    free = np.column_stack([data @ where.free[:, others], data[:, ones]])
+    own = [k for k in lone if kept[k] and k not in ones]
+    chosen, rest = unexplained(free, np.column_stack([data @ where.basis, data[:, own]]))
+    size, found = where.basis.shape[1], []
+    for w in rest[:, size:].T:
+        factor = np.column_stack([rest[:, :size], w])
+        fit = average(Regression(factor, df - len(chosen)), plain, 2, SPARSE_SLOPE)
+        found.append(fit.coef / math.sqrt(fit.variance))
+    return DIFFUSE * np.reshape(found, (len(own), size)).T
+
+
+def _loosened(rows: Floats, directions: Floats) -> Floats:
+    """Return the rows of a penalty whose prior covariance gains directions @ directions.T."""
+    left, values, _ = np.linalg.svd(rows @ directions, full_matrices=False)
+    return np.asarray(rows - left * (1 - (1 + values**2) ** -0.5) @ (left.T @ rows))
+
+
+def _root(matrix: Floats) -> Floats:
+    """Return rows R with R'R = matrix, which is symmetric and not negative but for rounding."""
+    scale = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return np.asarray((vectors * np.sqrt(values.clip(0))).T * scale)
+
+
 def fit_penalised(
     problem: Problem, layout: Layout, factor: Floats, parts: Sequence[int], dependence: Dependence
 ) -> SeriesFit:
-    """Return the automatic fit and the undersmoothed fit that inference uses."""
-    repeats = _repeats(layout, parts, factor)
-    curves = roughness(layout, [k for k in parts if k not in repeats], factor)
-    rows = penalty_rows([curve.penalty for curve in curves], layout.size)
-    distinct = np.ones(layout.size, dtype=bool)
-    for k, shares in repeats.items():
-        # Penalising only the identified totals leaves these columns redundant.
-        rows[:, layout.slices[k]] = sum(a * rows[:, layout.slices[j]] for j, a in shares.items())
-        distinct[layout.slices[k]] = False
-    centring = centring_rows(problem, layout, factor)
-    design = np.vstack([factor[:, :-1], centring])
-
+    """Average the fit over each curve's priors; docs/method.md states the method."""
+    where, centring = coordinates_of(problem, layout, parts), centring_rows(problem, layout, factor)
+    augmented, size = with_rows(factor, centring), where.basis.shape[1]
+    design, df = augmented[:, :-1], problem.df_free + len(centring)
     # The penalty must not identify a constant term that the curves span.
-    allowed = (independent_columns(design, layout.varying) | layout.varying) & distinct
-    kept = independent_columns(np.vstack([design, rows]) * allowed, layout.varying)
+    allowed = (independent_columns(design, layout.varying) | layout.varying) & where.distinct
+    held = np.vstack([design, where.inverse])
+    kept = independent_columns(held * allowed, layout.varying)
+    data = design * allowed
 
-    def extra(weights: Floats) -> Floats:
-        return np.vstack([np.sqrt(weights)[:, None] * rows, centring])
+    def fit(rows: Floats) -> Solution:
+        return solve(layout, factor, kept, np.vstack([rows @ where.inverse, centring]))
 
-    def tune(factor: Floats, kept: Mask, effect: float) -> Floats:
-        augmented = with_rows(factor, centring)
-        nobs = problem.nobs / effect + len(centring)
-        return effect * _tune(augmented / np.sqrt(effect), kept, nobs, curves)
+    confounders = _confounders(data, layout, where, kept, df)
+    wider = np.hstack([np.eye(size), confounders])
+    columns = np.column_stack([data @ where.basis @ wider, augmented[:, -1]])
+    reduced, spent = _partialled(data @ where.free, columns)
 
-    least_df = rule_of_thumb(problem.nobs) - 1
-    ceiling = np.concatenate([curve.weights_for(least_df) for curve in curves])
-    weights, effect = ceiling, 1.0
-    for _ in range(2 if dependence else 1):
-        pilot = solve(layout, factor, kept, extra(1 / (1 / weights + 1 / ceiling)))
-        directions = np.sqrt(weights)[:, None] * rows
-        influence = regression_influence(pilot, problem.nobs)
-        effect, variance = design_effect(problem.source, influence, dependence, directions)
-        # REML would take for roughness the extra noise of the most influential rows.
-        effect *= max(variance * problem.nobs / (pilot.ssr or 1.0), 1.0)
-        weights = tune(factor, kept, effect)
+    # Dependent rows, or noisy ones where the curves are decided, count for less.
+    solution = fit(np.eye(size) * math.sqrt(problem.nobs) / PILOT_SIZE)
+    features = block_diag(*(one.features for one in where.priors)) @ where.inverse
+    features /= np.linalg.norm(features @ solution.root, axis=1, keepdims=True) + 1e-300
+    for sweeps in (1, SWEEPS) if dependence else (SWEEPS,):
+        influence = regression_influence(solution, problem.df_free)
+        effect, noise = design_effect(problem.source, influence, dependence, features)
+        effect *= max(noise * problem.nobs / (solution.ssr or 1.0), 1.0)
+        found = average(Regression(reduced, df - spent, effect), where.priors, sweeps)
+        rows = _loosened(_root(found.penalty[:size, :size]), confounders / math.sqrt(effect))
+        solution = fit(rows)
 
-    relaxed = 1 / (RELAXATION / weights + 1 / ceiling)
-    smooth, constants = kept & layout.varying, kept & ~layout.varying
-    pilot = solve(layout, factor, smooth, extra(relaxed))
-    lighter = _confounding(pilot, factor, constants, problem.nobs / effect)
-    relaxed /= lighter
-    light = solve(layout, factor, kept, extra(relaxed))
-    if lighter > RELAXATION / 4:
-        weights = tune(_less_constants(light, factor)[1], smooth, effect)
-        relaxed = np.minimum(relaxed, weights / RELAXATION)
-        light = solve(layout, factor, kept, extra(relaxed))
-    tuned = _given_constants(light, factor, extra(weights))
-    shrinkage = (relaxed / np.sqrt(weights / effect))[:, None] * rows @ light.root
-
-    # Curves count as identified if the data would pin down their polynomial part.
-    structure = np.vstack([design, rows[np.concatenate([curve.telling for curve in curves])]])
+    # Curves count as identified if the data would pin down their trends.
+    structure = np.vstack([design, where.bends * math.sqrt(problem.nobs)])
     basic = independent_columns(structure * allowed, layout.varying)
     null, curve_null = null_spaces(layout, structure, basic)
-    influence = regression_influence(light, problem.nobs, curve_null)
-    influence = replace(influence, bias=shrinkage.T @ shrinkage, leave_out="clusters")
+
+    moved = where.inverse @ solution.root
+    shrinkage = rows @ moved
+    pull = reduced[:, :size].T @ (reduced[:, :size] @ moved) + rows.T @ shrinkage
+    scatter = _root(found.spread) @ wider.T @ pull
+    bias = effect * (shrinkage.T @ shrinkage + scatter.T @ scatter)
+    influence = regression_influence(solution, problem.df_free, curve_null)
+    influence = replace(influence, bias=bias, leave_out="clusters")
+
+    # A test needs the broad features without their shrinkage, which is linear and can be undone.
+    looser = _loosened(rows, DIFFUSE * block_diag(*(one.broad for one in where.priors)))
+    loose, left = fit(looser), looser @ moved
+    undone = (design @ loose.root).T @ (design @ solution.root)
+    undone += (rows @ where.inverse @ loose.root).T @ shrinkage
+    bread, bias = loose.root @ undone, effect * left.T @ left
+    unshrunk = replace(influence, coef=loose.coef, bread=bread, bias=bias)
     # A term that only the unpenalised curves span is dropped, not hidden.
     null = null if allowed[~layout.varying].all() else curve_null
-    return SeriesFit(tuned, null, curve_null, influence, light.edf)
+    return SeriesFit(solution, null, curve_null, replace(influence, for_tests=unshrunk))

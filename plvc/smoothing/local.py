@@ -98,6 +98,23 @@ def binned_nodes(z: Floats, window: Window) -> Nodes:
 
 
 @dataclass(frozen=True)
+class Mates:
+    """For each of some `rows`, those left out with it: `sizes` of them from `starts` in `order`."""
+
+    rows: Ints
+    order: Ints
+    starts: Ints
+    sizes: Ints
+
+    def groups(self, pairs: int) -> Iterator[tuple[Ints, Ints]]:
+        """Yield positions among `rows` that have equally many mates, and those mates."""
+        for size in np.unique(self.sizes):
+            own = np.flatnonzero(self.sizes == size)
+            for some in np.array_split(own, min(len(own), 1 + len(own) * size // pairs)):
+                yield some, self.order[self.starts[some, None] + np.arange(size)]
+
+
+@dataclass(frozen=True)
 class LocalFits:
     """At each point, the rows of the inverse local cross-product that give beta.
 
@@ -208,6 +225,52 @@ class Smoother:
             f"Too few rows: no window can identify a local fit with {len(active)} "
             "parameters. Use degree=0 or fewer varying terms, or supply more rows."
         )
+
+    def without_mates(self, values: Floats, mates: "Mates") -> tuple[Floats, Mask]:
+        """Return some rows' residuals from local fits without their mates, and which have one."""
+        places, powers, size = self.nodes.places, self.window.powers, len(self.active)
+        grams, active = self._grams(places, np.ones(len(places)))[0], np.flatnonzero(self.active)
+        sums = self._to_nodes(values)
+        moments = np.zeros((len(places), len(powers), sums[0].size))
+        for some, near, offsets in self._tiles(places, np.ones(len(places))):
+            kernel = self.window.weights(offsets)
+            for k, own in enumerate(powers):
+                moments[some, k] = times_power(kernel, offsets, own) @ sums[near].reshape(
+                    -1, sums[0].size
+                )
+        totals = np.concatenate([grams, moments.reshape(len(places), size, -1)[:, active]], axis=2)
+        rest, fitted = values[mates.rows], np.zeros(len(mates.rows), dtype=bool)
+        for some, others in mates.groups(TILE):
+            rows = mates.rows[some]
+            whole = (self.nodes.shares[rows] @ totals.reshape(len(places), -1)).reshape(
+                -1, *totals.shape[1:]
+            )
+            offsets = [
+                (z[others] - z[rows, None]) / h
+                for z, h in zip(self.z.T, self.window.bandwidth, strict=True)
+            ]
+            local = np.concatenate(
+                [
+                    times_power(self.x[others], [t[..., None] for t in offsets], own)
+                    for own in powers
+                ],
+                axis=2,
+            )[..., active]
+            mass = self.window.weights(offsets) * self.weights[others]
+            left = whole - (local * mass[..., None]).transpose(0, 2, 1) @ np.concatenate(
+                [local, values[others]], axis=2
+            )
+            scale = np.sqrt(np.maximum(np.einsum("pii->pi", whole[..., : len(active)]), 1e-300))
+            gram = left[..., : len(active)] / scale[:, :, None] / scale[:, None, :]
+            # Bins blur the totals, so what is left must stand clear of that.
+            good = np.linalg.eigvalsh(gram)[:, 0] > (1e-4 if len(places) < len(self.z) else 1e-8)
+            beta = np.linalg.solve(gram[good], (left[..., len(active) :] / scale[..., None])[good])
+            width = self.x.shape[1]
+            rest[some[good]] -= np.einsum(
+                "pj,pjc->pc", self.x[rows[good]] / scale[good, :width], beta[:, :width]
+            )
+            fitted[some[good]] = True
+        return rest, fitted
 
     def coefficients(self, fits: LocalFits, values: Floats) -> Floats:
         """Regress each column of `values` locally: points x regressors x columns."""

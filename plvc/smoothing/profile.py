@@ -23,8 +23,7 @@ class Arrays:
     """A model's columns, with the redundant ones removed.
 
     The kept varying regressors are x @ inverse(`to_original`). `hidden` lists the
-    parts whose curves are not separately identified. `single` marks the columns of w
-    that are not in a large set of dummies.
+    parts whose curves are not separately identified.
     """
 
     y: Floats
@@ -36,7 +35,6 @@ class Arrays:
     kept_curves: Mask
     to_original: Floats
     hidden: tuple[int, ...]
-    single: Mask
 
 
 def shared_indexes(problem: Problem) -> tuple[int, ...]:
@@ -101,7 +99,6 @@ def prepare_arrays(problem: Problem) -> Arrays:
         raise PLVCError("Every varying regressor is zero in all rows. Check the terms of vc().")
     upper = triangle(x[:, distinct]) / np.sqrt(len(x))
     inverse = solve_triangular(upper, np.eye(len(upper)))
-    single = np.repeat([p.size == 1 for p in template.parts], [p.size for p in template.parts])
     return Arrays(
         rows.y,
         w,
@@ -112,7 +109,6 @@ def prepare_arrays(problem: Problem) -> Arrays:
         distinct,
         inverse,
         hidden,
-        single[~template.varying][constants],
     )
 
 

@@ -11,9 +11,9 @@ from plvc.design.basis import Layout, kronecker, margin_matrix
 from plvc.design.lstsq import Solution
 from plvc.design.problem import Margins, Problem, Term
 from plvc.exceptions import PLVCError
-from plvc.inference.meat import dependent_rows, design_effect
+from plvc.inference.meat import design_effect
 from plvc.limits import MAX_COLUMNS
-from plvc.smoothing.confounding import CONFOUNDED, ConfoundingCheck, GammaFit
+from plvc.smoothing.confounding import CONFOUNDED, Benchmark
 from plvc.smoothing.criteria import Score, criterion_value, score
 from plvc.tuning import LADDER, SHORTEST_LADDER, WEAK, per_margin, rule_of_thumb
 
@@ -75,7 +75,7 @@ class _Search:
     spreads: dict[Sizes, Floats] = field(default_factory=dict)
     grams: dict[Margins, Floats] = field(default_factory=dict)
     effective: float = 0.0
-    check: ConfoundingCheck | None = None
+    benchmark: Benchmark | None = None  # once gamma is in doubt
 
     def run(self, states: list[Sizes]) -> None:
         """Score the new states that the sample can hold."""
@@ -91,23 +91,6 @@ class _Search:
         self.scores.update(zip(layouts, found, strict=True))
         self.spreads.update((s, self._spread(self.scores[s].solution)) for s in layouts)
         self.barred.update((state, self._objection(state)) for state in layouts)
-        sound = {s: self._constants(s) for s in layouts if not self.barred[s]}
-        if self.check is None:
-            size = dependent_rows(problem.source, problem.nobs, self.dependence)
-            self.check = ConfoundingCheck(list(sound.values()), sound[self.start], size)
-        self.barred.update((s, CONFOUNDED) for s, one in sound.items() if self.check.bars(one))
-
-    def _constants(self, state: Sizes) -> GammaFit:
-        """Describe gamma, leaving out the large sets of dummies."""
-        solution = self.scores[state].solution
-        layout, kept = solution.layout, solution.kept
-        places = (
-            p for p, part in zip(layout.slices, layout.parts, strict=True) if not part.margins
-        )
-        own = [place.start for place in places if kept[place.start]]
-        inverse = np.sum(solution.root[own] ** 2, axis=1)
-        df_resid = self.problem.nobs - int(kept.sum())
-        return GammaFit(solution.coef[own], inverse, solution.ssr, df_resid, self.problem.nobs)
 
     def _spread(self, solution: Solution) -> Floats:
         """Return each curve's mean variance per df, at unit error variance."""
@@ -146,7 +129,16 @@ class _Search:
             return "fits a row exactly"
         if (self.spreads[state] > WEAK * self.spreads[self.start] + 1e-300).any():
             return "barely identified"
-        return ""
+        return CONFOUNDED if self.benchmark and self.benchmark.rejects(own.solution.coef) else ""
+
+    def doubt(self, benchmark: Benchmark) -> bool:
+        """Bar the candidates that confound gamma, unless that would leave none."""
+        sound = [state for state in self.scores if not self.barred[state]]
+        if all(benchmark.rejects(self.scores[state].solution.coef) for state in sound):
+            return False
+        self.benchmark = benchmark
+        self.barred.update((state, self._objection(state)) for state in sound)
+        return True
 
     def values(self) -> dict[Sizes, float]:
         nobs = self.problem.nobs
@@ -184,7 +176,12 @@ class _Search:
 
 
 def select(
-    problem: Problem, base: Layout, terms: Sequence[Term], criterion: str, dependence: Dependence
+    problem: Problem,
+    base: Layout,
+    terms: Sequence[Term],
+    criterion: str,
+    dependence: Dependence,
+    benchmark: Benchmark,
 ) -> Search:
     """Change one axis at a time until no change lowers the criterion."""
     axes = [axis for term in terms for axis in _axes(problem, term)]
@@ -200,17 +197,24 @@ def select(
         ]
         search.run([state, *common])
         state = search.best([*common, state])
-    for _ in range(MAX_SWEEPS):
-        before = state
-        for k, own in enumerate(offers):
-            line = [(*state[:k], option, *state[k + 1 :]) for option in own]
-            search.run(line)
-            state = search.best(line)
-        if state == before:
-            break
+
+    def descend(state: Sizes) -> Sizes:
+        for _ in range(MAX_SWEEPS):
+            before = state
+            for k, own in enumerate(offers):
+                line = [(*state[:k], option, *state[k + 1 :]) for option in own]
+                search.run(line)
+                state = search.best(line)
+            if state == before:
+                break
+        return state
+
+    state = descend(state)
+    if benchmark.rejects(search.scores[state].solution.coef) and search.doubt(benchmark):
+        state = descend(search.best(sorted(search.scores)))
     candidates = tuple(
         Candidate(sizes, value, search.scores[sizes].solution.ssr, search.barred[sizes])
         for sizes, value in sorted(search.values().items())
     )
-    exact, rough = search.scores[state].exact_rows, bool(search.check and search.check.rough)
+    exact, rough = search.scores[state].exact_rows, search.benchmark is not None
     return Search("df", criterion, tuple(axes), candidates, state, exact, rough)

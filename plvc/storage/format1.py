@@ -7,19 +7,52 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
-from plvc.contract import Axis, Candidate, Estimate, Estimator, Search, regression_influence
+from plvc.contract import (
+    Axis,
+    Candidate,
+    Description,
+    Estimate,
+    Estimator,
+    Search,
+    regression_influence,
+)
 from plvc.data.sample import Sample
 from plvc.design.lstsq import Solution
 from plvc.estimators.kernel import Kernel, describe_kernel
-from plvc.estimators.series import Series, describe_series
+from plvc.estimators.series import Series
 from plvc.fitting.fit import Fit, Inference
 from plvc.formula.expressions import Expression
 from plvc.smoothing.confounding import CONFOUNDED
+from plvc.smoothing.criteria import CRITERIA
 
 _FILLED_GAPS = re.compile(
     r"\b(isna|isnull|notna|notnull|isnan|isfinite|fillna|nan_to_num|ffill|bfill|"
     r"interpolate|combine_first|shift)\b"
 )
+_QUADRATICS = (
+    "Inference on curves allows for smoothing bias, by local quadratics and "
+    "leave-one-out residuals."
+)
+
+
+def _describe_series(search: Search | None, penalised: tuple[int, ...]) -> Description:
+    """Describe the methods that the first release used."""
+    remarks, notes = {}, []
+    if search:
+        selected = (k for axis in search.axes for k in axis.parts)
+        remarks = dict.fromkeys(selected, f"chosen by {CRITERIA[search.criterion]}")
+        notes = [
+            "Inference on curves allows for the choice, by a larger df and leave-out residuals."
+        ]
+    if penalised:
+        text = "with a penalty tuned by REML; df is the effective number"
+        remarks |= dict.fromkeys(penalised, text)
+        notes = [
+            "Coefficients and all inference allow for smoothing: they come from a "
+            "lighter penalty, with leave-out residuals as in HC3."
+        ]
+    method = "Penalised" if penalised else "Series"
+    return Description(method, tuple(notes), (), remarks, tuple(remarks), penalised, search)
 
 
 def _expression(code: str, source: str, columns: Any, calls: Any) -> Expression:
@@ -65,16 +98,28 @@ def _fit(**fields: Any) -> Fit:
     estimator: Estimator
     if hasattr(choice, "window"):
         search = _bandwidth_search(old, choice) if choice.attempts else None
-        estimator, curves = Kernel(choice.window, search), tuple(old.encoding.curves.values())
-        description = describe_kernel(choice.window, search, curves, choice.thin, choice.binned)
+        estimator, curves = (
+            Kernel(choice.window, search, False),
+            tuple(old.encoding.curves.values()),
+        )
+        description = describe_kernel(
+            choice.window,
+            search,
+            curves,
+            choice.thin,
+            choice.binned,
+            [_QUADRATICS] if search else [],
+        )
     else:
         search = choice.selection and _df_search(old, choice.selection)
         estimator = Series(choice.criterion, search)
-        description = describe_series(search, choice.penalised)
+        description = _describe_series(search, choice.penalised)
     values = own.layout, own.coef, own.kept, own.edf, own.ssr, own.null, own.curve_null
     description = replace(description, curve_df=laws.curve_df)
     estimate = Estimate(estimator, description, *values, None, hidden=own.hidden)
-    inference = Inference(laws.spec, laws.use_t, laws.constants, laws.curves, laws.clusters)
+    inference = Inference(
+        laws.spec, laws.use_t, laws.constants, laws.curves, laws.clusters, centred=False
+    )
     counts = old.nobs, old.missing, old.weightless, old.weighted
     return Fit(old.encoding, old.terms, *counts, estimate, inference, old.overview, old.efficiency)
 

@@ -33,7 +33,7 @@ SCHEMA: dict[str, tuple[type, str]] = {
     "effect": (variance.Effect, "index places values"),
     "efficiency": (
         fit.Efficiency,
-        "known names levels effects edf mean baseline constant_ratio curve_ratio",
+        "known names levels effects edf mean baseline constant_ratio curve_ratio pairs",
     ),
     "encoding": (
         encoding.Encoding,
@@ -57,12 +57,12 @@ SCHEMA: dict[str, tuple[type, str]] = {
     "formula": (parse.Formula, "text response constant varying labels -"),
     "in memory": (source.InMemory, "value"),
     "index": (encoding.Index, "name code levels time"),
-    "inference": (fit.Inference, "spec use_t constants curves clusters corrected"),
+    "inference": (fit.Inference, "spec use_t constants curves clusters corrected tests centred"),
     "influence": (
         contract.Influence,
-        "layout coef null bread root scores edf variance gram bias leave_out tolerance",
+        "layout coef null bread root scores edf variance gram bias leave_out tolerance for_tests",
     ),
-    "kernel": (kernel.Kernel, "window search"),
+    "kernel": (kernel.Kernel, "window search debias_gamma"),
     "layout": (basis.Layout, "parts"),
     "learned": (transforms.Learned, "state"),
     "levels": (basis.Levels, "index size skip"),

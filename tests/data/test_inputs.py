@@ -162,7 +162,10 @@ def test_few_values_of_z(data, kind):
 
 def test_empty_intervals_give_nan(data):
     data.loc[0, "z"] = 100
-    with pytest.warns(PLVCWarning, match="empty.*knots='quantile'"):
+    with (
+        pytest.warns(PLVCWarning, match="row 0"),
+        pytest.warns(PLVCWarning, match="empty.*knots='quantile'"),
+    ):
         res = fit("fixed", data, "lnY ~ lnw + vc(lnL, by=z, df=10, knots='uniform')")
     frame = res.curves["lnL"].summary_frame([1, 50])
     assert frame.loc[1].notna().all()

@@ -57,6 +57,7 @@ def test_the_users_weights_help_only_if_they_are_right(power):
     assert np.abs(np.log(variance / truth)).mean() < 0.15
 
 
+@pytest.mark.filterwarnings("ignore:Some estimates rest on rows")
 @pytest.mark.parametrize("trouble", ["heavy tails", "zero residuals", "many regressors"])
 def test_variances_stay_positive_and_bounded(trouble):
     data, rng = firms(500), np.random.default_rng(3)
@@ -70,7 +71,8 @@ def test_variances_stay_positive_and_bounded(trouble):
     right = " + ".join(["C(year)" if extra else "1", *extra, "vc(g * lnL, by=z, df=4)"])
     feasible = fit("efficient", data, f"lnY ~ {right}")
     assert 0 < feasible.variance.max() <= 1.0001e6 * feasible.variance.min()
-    assert np.isfinite(feasible.curves["lnL"].summary_frame()).all(axis=None)
+    curve = feasible.curve("lnL + g[T.b]:lnL")
+    assert np.isfinite(curve.summary_frame()).all(axis=None)
 
 
 @pytest.mark.parametrize("options", [("cluster", {"groups": "firm"}), ("HAC", {"maxlags": 2})])
@@ -98,3 +100,12 @@ def test_the_summary_gives_the_gain(res):
 def test_bad_variances_are_refused(res, variance, message):
     with pytest.raises(PLVCError, match=message):
         res.efficient(variance)
+
+
+def test_an_interaction_in_the_variance_is_found():
+    data = firms(4000)
+    truth = np.exp(0.8 * (data["lnL"] - 2) * (data["z"] - 2))
+    data["lnY"] = data["lnw"] + truth**0.5 * np.random.default_rng(5).normal(size=4000)
+    feasible = fit("efficient", data)
+    assert np.abs(np.log(feasible.variance / truth)).mean() < 0.15
+    assert "plus surfaces in lnL:z" in " ".join(str(feasible.summary()).split())

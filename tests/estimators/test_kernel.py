@@ -137,3 +137,20 @@ def test_a_far_outlier_leaves_the_rest_alone(data, far):
         for one in (res, fit("kernel", data[1:], FORMULA))
     ]
     close(*frames, 0.03)
+
+
+@pytest.mark.parametrize("cov_type", ["cluster", "HAC"])
+def test_cv_leaves_dependent_rows_out_together(data, cov_type):
+    keywords = {"groups": "firm"} if cov_type == "cluster" else {"maxlags": 3}
+    res = fit("kernel", data, FORMULA, cov_type=cov_type, cov_kwds=keywords)
+    rows, x = [], regressors(data)
+    for k in range(len(data)):
+        t = (data["z"] - data["z"][k]).to_numpy()
+        apart = (
+            data["firm"] != data["firm"][k] if cov_type == "cluster" else abs(data.index - k) > 3
+        )
+        mass = KERNELS["gaussian"](t / res.bandwidth) * np.asarray(apart)
+        local = np.hstack([x, x * t[:, None]])
+        rows.append(local[k] @ np.linalg.solve(local.T * mass @ local, local.T * mass))
+    chosen = res.selection[res.selection["chosen"]]
+    close(chosen["cv"], [np.mean(profile(data, np.array(rows))[1] ** 2)], 1e-7)

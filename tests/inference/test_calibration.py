@@ -5,6 +5,7 @@ import pytest
 from common import fit
 
 from plvc.datasets import simulate_dgp
+from plvc.smoothing.confounding import CONFOUNDED
 
 
 def sample(n, seed, deviation=lambda data: 0.2 + 0.25 * data["z"]):
@@ -79,11 +80,12 @@ def test_p_values_are_uniform_under_the_null(kind):
     assert np.mean(pvalues) == pytest.approx(0.5, abs=0.09)
 
 
-@pytest.mark.parametrize("kind", ["selected", "kernel"])
-def test_candidates_are_barred_only_when_w_follows_the_curve(kind):
+@pytest.mark.parametrize(("kind", "options"), [("selected", {"criterion": "bic"}), ("kernel", {})])
+def test_candidates_are_barred_only_when_w_follows_the_curve(kind, options):
     data, formula = sample(500, 0), "y ~ w + vc(x, by=z{df})"
-    assert "leaves gamma confounded" not in set(fit(kind, data, formula).selection["barred"])
-    extra = data.eval("2 * x * beta - 0.75 * w")
-    res = fit(kind, data.assign(w=data["w"] + extra, y=data["y"] + 0.5 * extra), formula)
-    assert "leaves gamma confounded" in set(res.selection["barred"])
+    assert CONFOUNDED not in set(fit(kind, data, formula, **options).selection["barred"])
+    extra = data.eval("2 * x * beta - 0.9 * w")
+    data = data.assign(w=data["w"] + extra, y=data["y"] + 0.5 * extra)
+    res = fit(kind, data, formula, **options)
+    assert CONFOUNDED in set(res.selection["barred"])
     assert abs(res.params["w"] - 0.5) < 2.5 * res.bse["w"]
