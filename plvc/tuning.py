@@ -33,7 +33,12 @@ def automatic_df(nobs: int) -> int:
 
 
 LENGTH_SCALES = (0.08, 0.16, 0.32)  # of Gaussian kernels: from about two waves down to half of one
-WINDOWS = ((0.06, 8), (0.2, 4))  # width and number of local features; neighbours overlap
+WINDOWS = (
+    (0.04, 12),
+    (0.1, 6),
+    (0.25, 3),
+)  # width and number of local features; neighbours overlap
+BACKGROUND = 0.1  # the relative size of the smooth curve around a local feature
 FAINT = 0.03  # the relative size of what a prior all but excludes
 FENCES = (1.0, 10.0)  # outliers past these many spreads get no more knots, and stretch no scale
 SIZE_DF = 3.0  # sizes are half-t, with the least df that gives a finite variance,
@@ -43,7 +48,8 @@ SMALLEST_SIZE = 0.02  # in standard errors; anything smaller acts as zero
 SPARSE_SLOPE = 0.2  # for w's own curves, sizes have density size^(0.2 - 1) near zero
 DIFFUSE = 3.0  # the size of a prior that leaves a coefficient to the data
 PILOT_SIZE = 30.0  # in standard errors: the pilot behind the design effect has about 5 df a curve
-SWEEPS = 3  # over the curves; two already give the same errors and coverage
+NOISY = 2.0  # this much of a feature's excess robust variance, over its plain one, may be chance
+SWEEPS = 2  # over the curves, before the noise is measured and after; more change nothing
 CONFOUNDING = 1.0  # standard errors by which a chosen df may move gamma from the automatic fit's
 
 # The kernel estimator

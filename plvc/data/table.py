@@ -196,7 +196,10 @@ def read_table(data: Any, subset: Any = None) -> Table:
             subset = subset.map_partitions(_lazy_mask, meta=(subset.name, bool))
         return Table(frame.copy(), mask=subset)
     # Copy-on-write would not do: it cannot see a change to an array under the frame.
-    frame = frame.copy(deep=True)
+    # Column by column, it takes no second copy to merge them.
+    columns = {k: column.array.copy() for k, (_, column) in enumerate(frame.items())}
+    frame, names = pd.DataFrame(columns, frame.index.copy(deep=True), copy=False), frame.columns
+    frame.columns = names
     if subset is None:
         return Table(frame)
     positions = _subset_positions(frame, subset)

@@ -167,11 +167,8 @@ def hac_meat(
 
 def design_effect(
     source: Source[Rows], influence: Influence, dependence: Dependence, directions: Floats
-) -> tuple[float, float]:
-    """Return how many dependent rows are worth one, for `directions` @ coef.
-
-    Also return the mean squared residual, weighted by each row's influence on them.
-    """
+) -> float:
+    """Return how many dependent rows are worth one, for `directions` @ coef."""
     if dependence.lags is not None:
         meats = [hac_meat(source, influence, dependence.lags)]
     else:
@@ -179,7 +176,6 @@ def design_effect(
     loadings = directions @ influence.bread
     alone = np.sum(loadings @ omega(source, influence)[0] * loadings)
     if not alone > 0:
-        return 1.0, 0.0
+        return 1.0
     excess = sum(np.sum(loadings @ meat * loadings) / alone - 1 for meat in meats)
-    spread = np.sum(loadings @ gram_of(source, influence) * loadings)
-    return 1.0 + max(float(excess), 0.0), float(alone / spread)
+    return 1.0 + max(float(excess), 0.0)

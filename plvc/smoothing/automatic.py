@@ -23,9 +23,9 @@ from plvc.design.lstsq import (
 from plvc.design.problem import Problem, centring_rows
 from plvc.design.source import Rows, scan
 from plvc.exceptions import PLVCError
-from plvc.inference.meat import design_effect
+from plvc.inference.meat import design_effect, omega
 from plvc.limits import MAX_PENALISED
-from plvc.smoothing.averaging import Regression, average
+from plvc.smoothing.averaging import Average, Regression, average
 from plvc.smoothing.priors import Priors, priors_for
 from plvc.tuning import DIFFUSE, PILOT_SIZE, SPARSE_SLOPE, SWEEPS
 
@@ -83,6 +83,7 @@ class Coordinates:
     inverse: Floats
     bends: Floats
     distinct: Mask
+    shift: Floats  # times the coefficients, what centring adds to those of the intercept
 
 
 def coordinates_of(problem: Problem, layout: Layout, parts: Sequence[int]) -> Coordinates:
@@ -90,6 +91,7 @@ def coordinates_of(problem: Problem, layout: Layout, parts: Sequence[int]) -> Co
     identity, size = np.eye(layout.size), layout.size
     priors: list[Priors] = []
     free, basis, inverse, bends = [], [], [], []
+    shift = np.zeros((size, size))
     distinct, penalised = np.ones(size, dtype=bool), np.zeros(size, dtype=bool)
     for margins in dict.fromkeys(layout.parts[k].margins for k in parts):
         own = [k for k in parts if layout.parts[k].margins == margins]
@@ -108,6 +110,8 @@ def coordinates_of(problem: Problem, layout: Layout, parts: Sequence[int]) -> Co
         backward = (2 * np.eye(len(centring)) - centring) / scales
         columns = np.array([_curve_columns(layout.parts[k], layout.slices[k]) for k in own])
         penalised[columns], distinct[columns[~new]] = True, False
+        for j, k in zip(*np.nonzero(centring - np.eye(len(centring))), strict=True):
+            shift[columns[new][j], columns[new][k]] = centring[j, k]
         for level in columns.transpose(1, 0, 2):
             for row, column in zip(forward, backward.T, strict=True):
                 to_curve = np.tensordot(row, identity[level], 1)
@@ -121,12 +125,7 @@ def coordinates_of(problem: Problem, layout: Layout, parts: Sequence[int]) -> Co
         raise PLVCError("Every varying regressor is zero in all rows. Check the terms of vc().")
     unpenalised = np.column_stack([identity[:, ~penalised], *free])
     stacked = np.hstack(basis), np.vstack(inverse), np.vstack(bends)
-    return Coordinates(priors, unpenalised, *stacked, distinct)
-
-
-def _partialled(free: Floats, columns: Floats) -> tuple[Floats, int]:
-    chosen, rest = unexplained(free, columns)
-    return triangle(rest), len(chosen)
+    return Coordinates(priors, unpenalised, *stacked, distinct, shift)
 
 
 def _confounders(data: Floats, layout: Layout, where: Coordinates, kept: Mask, df: float) -> Floats:
@@ -148,7 +147,7 @@ def _confounders(data: Floats, layout: Layout, where: Coordinates, kept: Mask, d
     size, found = where.basis.shape[1], []
     for w in rest[:, size:].T:
         factor = np.column_stack([rest[:, :size], w])
-        fit = average(Regression(factor, df - len(chosen)), plain, 2, SPARSE_SLOPE)
+        fit = average(Regression(factor, df - len(chosen)), plain, SWEEPS, slope=SPARSE_SLOPE)
         found.append(fit.coef / math.sqrt(fit.variance))
     return DIFFUSE * np.reshape(found, (len(own), size)).T
 
@@ -185,19 +184,31 @@ def fit_penalised(
     confounders = _confounders(data, layout, where, kept, df)
     wider = np.hstack([np.eye(size), confounders])
     columns = np.column_stack([data @ where.basis @ wider, augmented[:, -1]])
-    reduced, spent = _partialled(data @ where.free, columns)
-
-    # Dependent rows, or noisy ones where the curves are decided, count for less.
-    solution = fit(np.eye(size) * math.sqrt(problem.nobs) / PILOT_SIZE)
+    spent, rest = unexplained(data @ where.free, columns)
+    regression = Regression(triangle(rest.copy()), df - len(spent))
     features = block_diag(*(one.features for one in where.priors)) @ where.inverse
-    features /= np.linalg.norm(features @ solution.root, axis=1, keepdims=True) + 1e-300
-    for sweeps in (1, SWEEPS) if dependence else (SWEEPS,):
+
+    def averaged(regression: Regression, start: Average | None = None) -> tuple[Average, Floats]:
+        found = average(regression, where.priors, SWEEPS, start)
+        own = _root(found.penalty[:size, :size])
+        return found, _loosened(own, confounders / math.sqrt(regression.effect))
+
+    def dependent(solution: Solution) -> float:
+        unit = features / (np.linalg.norm(features @ solution.root, axis=1)[:, None] + 1e-300)
         influence = regression_influence(solution, problem.df_free)
-        effect, noise = design_effect(problem.source, influence, dependence, features)
-        effect *= max(noise * problem.nobs / (solution.ssr or 1.0), 1.0)
-        found = average(Regression(reduced, df - spent, effect), where.priors, sweeps)
-        rows = _loosened(_root(found.penalty[:size, :size]), confounders / math.sqrt(effect))
-        solution = fit(rows)
+        return design_effect(problem.source, influence, dependence, unit)
+
+    # A first fit gives residuals. Then dependent rows, and noisy ones, count for less.
+    effect = dependent(fit(np.eye(size) * math.sqrt(df) / PILOT_SIZE)) if dependence else 1.0
+    found, rows = averaged(replace(regression, effect=effect))
+    solution = fit(rows)
+    effect = dependent(solution) if dependence else 1.0
+    whitened = (design @ solution.root).T @ rest[:, :-1]
+    whitened += (rows @ where.inverse @ solution.root).T @ rows @ wider
+    meat = omega(problem.source, regression_influence(solution, problem.df_free), 2)[0]
+    meat = whitened.T @ meat @ whitened / found.variance
+    found, rows = averaged(replace(regression, effect=effect, meat=meat), found)
+    solution = fit(rows)
 
     # Curves count as identified if the data would pin down their trends.
     structure = np.vstack([design, where.bends * math.sqrt(problem.nobs)])
@@ -206,7 +217,7 @@ def fit_penalised(
 
     moved = where.inverse @ solution.root
     shrinkage = rows @ moved
-    pull = reduced[:, :size].T @ (reduced[:, :size] @ moved) + rows.T @ shrinkage
+    pull = rest[:, :size].T @ (rest[:, :size] @ moved) + rows.T @ shrinkage
     scatter = _root(found.spread) @ wider.T @ pull
     bias = effect * (shrinkage.T @ shrinkage + scatter.T @ scatter)
     influence = regression_influence(solution, problem.df_free, curve_null)
@@ -219,6 +230,10 @@ def fit_penalised(
     undone += (rows @ where.inverse @ loose.root).T @ shrinkage
     bread, bias = loose.root @ undone, effect * left.T @ left
     unshrunk = replace(influence, coef=loose.coef, bread=bread, bias=bias)
+    # Degrees of freedom are shared out among the curves of the centred regressors.
+    centred = solution.root + where.shift @ solution.root
+    scores = (factor[:, :-1] - factor[:, :-1] @ where.shift).T @ (factor[:, :-1] @ solution.root)
+    solution = replace(solution, edf=np.sum(centred * scores, axis=1))
     # A term that only the unpenalised curves span is dropped, not hidden.
     null = null if allowed[~layout.varying].all() else curve_null
     return SeriesFit(solution, null, curve_null, replace(influence, for_tests=unshrunk))

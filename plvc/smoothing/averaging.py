@@ -13,7 +13,7 @@ import numpy as np
 
 from plvc._typing import Floats
 from plvc.smoothing.priors import Priors
-from plvc.tuning import SIZE_DF, SIZE_SCALE, SIZE_STEP, SMALLEST_SIZE
+from plvc.tuning import NOISY, SIZE_DF, SIZE_SCALE, SIZE_STEP, SMALLEST_SIZE
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Regression:
     factor: Floats
     df: float  # the rows that this leaves
     effect: float = 1.0  # how many rows are worth one that is independent and typical
+    meat: Floats | None = None  # in units of the typical error variance, if that is not constant
 
 
 @dataclass(frozen=True)
@@ -49,19 +50,28 @@ def _outer(left: Floats, right: Floats, weights: Floats) -> Floats:
 
 
 def posterior(
-    gram: Floats, moment: Floats, priors: Priors, sizes: Floats, log_prior: Floats
+    gram: Floats,
+    moment: Floats,
+    priors: Priors,
+    sizes: Floats,
+    log_prior: Floats,
+    excess: Floats | None = None,
 ) -> tuple[Floats, Floats]:
     """Return the mean of (gram + penalty)^-1, and the covariance of the fits, at unit variance.
 
     The axes below are the member of the family, the size of the rough part, and that of the line.
+    Where the moment's covariance has an `excess` over `gram`, it counts for so much less.
     """
     values, vectors = np.linalg.eigh(priors.roots.transpose(0, 2, 1) @ gram @ priors.roots)
     axes = (priors.roots @ vectors).transpose(0, 2, 1)
     along, across = (axes @ moment)[:, None], (axes @ (gram @ priors.line))[:, None]
-    squares = sizes[:, None] ** 2
-    signal = squares * values.clip(0)[:, None]
-    shrink = squares / (1 + signal)
-    evidence = np.sum(shrink * along**2 - np.log1p(signal), axis=2) / 2
+    values, noise = values.clip(0)[:, None], np.ones((1, 1, 1))
+    if excess is not None:
+        extra = np.sum(axes @ excess * axes, axis=2)[:, None]
+        noise = 1 + (extra / (values + 1e-9 * values.max() + 1e-300) - NOISY).clip(0)
+    squares = sizes[:, None] ** 2 / noise
+    shrink = squares / (1 + squares * values)
+    evidence = np.sum(shrink * along**2 / noise - np.log1p(squares * values), axis=2) / 2
     evidence += np.log(priors.weights)[:, None] + log_prior
 
     # The line is one more regressor, beside each rough part.
@@ -85,14 +95,20 @@ def posterior(
 
 
 def average(
-    regression: Regression, curves: Sequence[Priors], sweeps: int, slope: float = 1.0
+    regression: Regression,
+    curves: Sequence[Priors],
+    sweeps: int,
+    start: Average | None = None,
+    slope: float = 1.0,
 ) -> Average:
     """Fit curves whose coordinates come first; any further columns keep a standard normal prior."""
     design, y = regression.factor[:, :-1], regression.factor[:, -1]
     gram, moment, df = design.T @ design, design.T @ y, max(regression.df, 2.0)
     edges = accumulate((len(priors.line) for priors in curves), initial=0)
     places = [slice(start, stop) for start, stop in pairwise(edges)]
-    penalty, forces = regression.effect * np.eye(len(gram)), np.zeros_like(gram)
+    penalty = regression.effect * np.eye(len(gram)) if start is None else start.penalty.copy()
+    forces = np.zeros_like(gram)
+    excess = None if regression.meat is None else regression.meat - gram
     total = float(y @ y) / df or 1.0
     for sweep in range(sweeps + 1):
         inverse = np.linalg.inv(gram + penalty)
@@ -110,7 +126,9 @@ def average(
             information = precision @ hat[own, own]
             information = (information + information.T) / 2
             score = precision @ coef[own] / np.sqrt(variance * regression.effect)
-            mean, spread = posterior(information, score, priors, sizes, log_prior)
+            mixing = precision @ inverse[own]
+            own_excess = None if excess is None else mixing @ excess @ mixing.T
+            mean, spread = posterior(information, score, priors, sizes, log_prior, own_excess)
             precision = np.linalg.inv((mean + mean.T) / 2)
             penalty[own, own] = (precision + precision.T) / 2 - information
             forces[own, own] = precision @ spread @ precision

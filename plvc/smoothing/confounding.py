@@ -42,6 +42,6 @@ def benchmark(problem: Problem, influence: Influence | None, dependence: Depende
     deviations, effect = np.linalg.norm(influence.bread[columns], axis=1), 1.0
     if dependence and len(columns):
         directions = np.eye(layout.size)[columns] / deviations[:, None]
-        effect = design_effect(problem.source, influence, dependence, directions)[0]
+        effect = design_effect(problem.source, influence, dependence, directions)
     std_err = deviations * np.sqrt(effect * influence.variance)
     return Benchmark(columns, influence.coef[columns], std_err)

@@ -12,6 +12,7 @@ from plvc.design.basis import Layout, Spline, kronecker, margin_matrix
 from plvc.design.problem import Margins, Problem, Term, spline_through
 from plvc.design.quantiles import Distribution
 from plvc.tuning import (
+    BACKGROUND,
     FAINT,
     FENCES,
     LENGTH_SCALES,
@@ -150,14 +151,18 @@ def _gaussian_kernel(places: Floats, length: float) -> Floats:
 def _families(margin: _Margin) -> Iterator[list[Floats]]:
     """Yield the four kinds of rough part. The kinds weigh the same, as do those of a kind."""
     on_z, on_knots = margin.places
-    yield [_spline_kernel(places, 2) for places in margin.places]
-    yield [_spline_kernel(on_z, 3)]
-    yield [_gaussian_kernel(places, length) for places in margin.places for length in LENGTH_SCALES]
+    splines = [margin.rough(_spline_kernel(places, 2)) for places in margin.places]
+    yield splines
+    yield [margin.rough(_spline_kernel(on_z, 3))]
     yield [
-        _gaussian_kernel(on_knots, width) * np.outer(envelope, envelope)
+        margin.rough(_gaussian_kernel(p, length)) for p in margin.places for length in LENGTH_SCALES
+    ]
+    yield [
+        margin.rough(_gaussian_kernel(on_knots, width) * np.outer(envelope, envelope))
+        + BACKGROUND**2 * splines[1]
         for width, count in WINDOWS
         for centre in np.linspace(0, 1, count)
-        for envelope in [np.exp(-0.5 * ((on_knots - centre) / width) ** 2) + FAINT]
+        for envelope in [np.exp(-0.5 * ((on_knots - centre) / width) ** 2)]
     ]
 
 
@@ -184,10 +189,7 @@ def priors_for(problem: Problem, splines: tuple[Spline, ...]) -> Priors:
     margins = [_margin(one, problem.distributions[one.index]) for one in splines]
     size = math.prod(one.size for one in splines) - 1
     line = np.eye(size)[0] * (len(margins) == 1)
-    if len(margins) == 1:
-        families = [[margins[0].rough(one) for one in kind] for kind in _families(margins[0])]
-    else:
-        families = [_tensor_family(margins)]
+    families = [_tensor_family(margins)] if margins[1:] else list(_families(margins[0]))
     members = np.array([one[1:, 1:] for kind in families for one in kind])
     members /= np.maximum(np.einsum("kii->k", members), 1e-300)[:, None, None]
     weights = np.array([1 / len(kind) for kind in families for _ in kind])

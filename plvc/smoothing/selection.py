@@ -165,7 +165,7 @@ class _Search:
         )
         steps /= np.maximum(np.linalg.norm(steps @ solution.root, axis=1), 1e-300)[:, None]
         influence = regression_influence(solution, self.problem.nobs)
-        return design_effect(self.problem.source, influence, self.dependence, steps)[0]
+        return design_effect(self.problem.source, influence, self.dependence, steps)
 
     def best(self, states: list[Sizes]) -> Sizes:
         values = self.values()
