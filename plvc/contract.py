@@ -155,6 +155,7 @@ class Description:
     bandwidth: tuple[float, ...] = ()
     interpolated: bool = False  # whether the splines only tabulate the curves
     curve_df: float | None = None  # of the richest curve behind the bands, after a choice
+    centred: tuple[int, ...] = ()  # curves given mean zero, if not just the later additive ones
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """A coefficient function, or a linear combination of coefficients."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from plvc.exceptions import PLVCError, check_alpha, check_integer, checked, list
 from plvc.fitting import grids
 from plvc.fitting.contrasts import (
     Combination,
-    average_row,
+    average_rows,
+    check_inside,
     curve_rows,
     errors_of,
     extrapolation,
@@ -21,12 +22,13 @@ from plvc.fitting.contrasts import (
     point_values,
 )
 from plvc.fitting.fit import Fit
+from plvc.fitting.tables import groups_of
 from plvc.formula.coding import linear_combination
 from plvc.inference.bands import pointwise_critical, uniform_critical
 from plvc.limits import MAX_DEGREE
 from plvc.report.markup import Document, Grid, number
 from plvc.storage.state import pack, unpack
-from plvc.tuning import SUPPORTED
+from plvc.tuning import CENTRAL, SUPPORTED
 
 if TYPE_CHECKING:
     from plvc.report.plots import Drawing
@@ -76,7 +78,9 @@ class Curve:
         )
         usable &= ~found.void
         z, count = points.z(usable), int(usable.sum())
-        return usable, lambda layout: curve_rows(layout, self._combination, z, count, found.linear)
+        return usable, lambda layout: curve_rows(
+            self._fit, layout, self._combination, z, count, found.linear
+        )
 
     def _values(self, points: grids.Points, extrapolate: Any = None) -> Floats:
         usable, rows = self._rows(points, extrapolate)
@@ -115,7 +119,7 @@ class Curve:
         values = self._values(grids.given_points(self._fit, indexes, at), extrapolate)
         return values if shape is None else values.reshape(shape)[()]
 
-    def _intervals(self, rows: Callable[[Layout], Any], alpha: float) -> Floats:
+    def _intervals(self, rows: Callable[[Layout], Any], alpha: float, band: bool = True) -> Floats:
         """Return the six columns of `summary_frame` for some contrasts."""
         fit, law = self._fit, law_of(self._fit, self._combination)
         coef = point_values(fit, self._combination, rows)
@@ -123,7 +127,7 @@ class Curve:
         centre, std_err = errors.centre + self._combination.offset, errors.std_err
         narrow = pointwise_critical(alpha, fit.t_df) * std_err
         loadings = errors.loadings[~np.isnan(std_err)][:, errors.signs > 0]
-        wide = uniform_critical(loadings, alpha, fit.band_df) * std_err
+        wide = uniform_critical(loadings, alpha, fit.band_df) * std_err if band else narrow
         return np.column_stack(
             [coef, std_err, centre - narrow, centre + narrow, centre - wide, centre + wide]
         )
@@ -188,85 +192,129 @@ class Curve:
             )
         if not order:
             return self
-        old, k = self._combination, indexes[by]
-        orders = {**old.orders, k: old.orders.get(k, 0) + order}
+        new = self._combination.derivative(indexes[by], order)
+        orders = new.orders
         if fit.description.interpolated and sum(orders.values()) > 1:
             raise PLVCError(
                 "A kernel curve has only a first derivative that is worth reading; got "
                 f"order {sum(orders.values())}. Use a series fit, from fit()."
             )
         power = f"^{order}" if order > 1 else ""
-        new = replace(old, constants=old.constants * 0, offset=0.0, orders=orders)
         return Curve(fit, f"d{power}({self.name})/d{by}{power}", new)
 
     @checked
-    def average(self, alpha: float = 0.05) -> pd.Series:
+    def relative_to(self, base: Any = None) -> "Curve":
+        r"""Return the curve :math:`\beta(z) - \beta(z_0)`, with bands for the difference.
+
+        Parameters
+        ----------
+        base : scalar or dict, optional
+            The value :math:`z_0` of the index. With several indexes, a value for each by
+            name; those left out stay free, so ``{"size": "small"}`` gives the gap to the
+            small firms at each z. By default the sample average is subtracted.
+        """
+        fit, indexes = self._fit, self._indexes
+        if base is None:
+            return Curve(
+                fit, f"{self.name} relative to its average", self._combination.relative_to(None)
+            )
+        if not isinstance(base, Mapping):
+            base = {fit.encoding.indexes[indexes[0]].name: base} if len(indexes) == 1 else {}
+        if not base or any(np.ndim(value) or pd.isna(value) for value in base.values()):
+            raise PLVCError(
+                f"base must be one value of the index, which is {self._by()}. With several "
+                "indexes, name them: relative_to({'z': 1})."
+            )
+        point = grids.Points({})
+        for name, value in base.items():
+            k = grids.index_named(fit, indexes, name)
+            point.columns[k] = grids.given_points(fit, (k,), [value]).columns[k]
+            check_inside(fit, grids.margin_of(fit, k), point.columns[k], "Choose a base within it.")
+        fixed = {k: float(z[0]) for k, z in point.columns.items()}
+        name = f"{self.name} relative to {point.words(fit)[0]}"
+        return Curve(fit, name, self._combination.relative_to(fixed))
+
+    @checked
+    def average(self, alpha: float = 0.05, *, by: Any = None) -> Any:
         r"""Return :math:`n^{-1} \sum_i \hat\beta(z_i)`, taking the sample's z as given.
 
         Parameters
         ----------
         alpha : float
             One minus the interval's coverage.
+        by : str or array_like, optional
+            A column, or a label for each row: average within each of these groups.
 
         Returns
         -------
-        pandas.Series
-            `coef`, `std_err`, `ci_lower` and `ci_upper`.
+        pandas.Series or pandas.DataFrame
+            `coef`, `std_err`, `ci_lower` and `ci_upper`; with `by`, a row for each group.
         """
-        table = self._intervals(
-            lambda layout: average_row(self._fit, layout, self._combination), check_alpha(alpha)
-        )
-        return pd.Series(table[0, :4], index=_COLUMNS[:4], name=self.name)
+        fit, alpha = self._fit, check_alpha(alpha)
+        groups = None if by is None else groups_of(fit, by)
+        grouping = (groups.means, len(groups.labels)) if groups else ()
+        rows = cache(lambda layout: average_rows(fit, layout, self._combination, *grouping))
+        table = self._intervals(rows, alpha, band=False)[:, :4]
+        if groups:
+            return pd.DataFrame(table, index=groups.labels, columns=_COLUMNS[:4])
+        return pd.Series(table[0], index=_COLUMNS[:4], name=self.name)
 
-    def _supported_average(self) -> tuple[float, float]:
-        """Return the average, and its standard error unless that rests mostly on exact fits."""
-        law, (coef, std_err) = law_of(self._fit, self._combination), self.average().iloc[:2]
-        support = law.support(average_row(self._fit, law.layout, self._combination))[0]
-        return coef, std_err if support >= SUPPORTED else np.nan
-
-    def _range(self) -> tuple[float, float]:
-        """Return the smallest and largest value at the sample's z."""
-        indexes, descriptives = self._indexes, self._fit.descriptives
-        points = grids.Points({k: descriptives.points[:, k] for k in indexes})
-        if len(indexes) == 1:
-            ends = grids.default_axes(self._fit, indexes)[indexes[0]]
-            extra = ends[[0, -1]] if indexes[0] in descriptives.sketches else ends
-            points = grids.Points({indexes[0]: np.append(points.columns[indexes[0]], extra)})
+    def _summarised(self) -> list[float]:
+        """Return the average, its error if the data support one, and the range where they lie."""
+        fit, indexes, known = self._fit, self._indexes, self._fit.descriptives
+        law, (coef, std_err) = law_of(fit, self._combination), self.average().iloc[:2]
+        if self._combination.curves.keys() & fit.centred:
+            coef, std_err = 0.0 * abs(coef), np.nan
+        elif law.support(average_rows(fit, law.layout, self._combination))[0] < SUPPORTED:
+            std_err = np.nan
+        columns, inside = {k: known.points[:, k] for k in indexes}, np.ones(len(known.points), bool)
+        for k in known.sketches.keys() & indexes:
+            low, high = known.central(k)
+            inside &= (columns[k] >= low) & (columns[k] <= high)
+        points = grids.Points({k: z[inside] if inside.any() else z for k, z in columns.items()})
+        if indexes[0] not in known.sketches and len(indexes) == 1:
+            points = grids.Points(grids.default_axes(fit, indexes))
         values = pd.Series(self._values(points))
-        return values.min(), values.max()
+        return [coef, std_err, values.min(), values.max()]
 
-    def _drawing(self, alpha: float) -> "Drawing":
-        from plvc.report.plots import Drawing
+    def _drawing(self, alpha: float, view: Any) -> "Drawing":
+        from plvc.report.drawings import drawing
 
-        fit, indexes = self._fit, self._indexes
-        sketches, (axes, note) = (fit.descriptives.sketches, grids.plotting_axes(fit, indexes))
-        kinds = "".join("c" if k in sketches else "l" for k in indexes)
-        sample = [
-            fit.encoding.indexes[k].to_labels(
-                np.append(sketches[k], axes[k][[0, -1]])
-                if kinds == "c"
-                else fit.descriptives.points[:, k]
-            )
-            for k in indexes
-        ]
-        points = grids.crossed(axes)
-        if kinds.count("c") > 1:
-            frame = pd.DataFrame({"coef": self._values(points)}, index=points.labels(fit))
-        else:
-            frame = self._frame(points, alpha)
-        return Drawing(self.name, frame, kinds, sample, alpha, note)
+        def tabulate(points: grids.Points, bands: bool) -> pd.DataFrame:
+            if bands:
+                return self._frame(points, alpha)
+            return pd.DataFrame({"coef": self._values(points)}, index=points.labels(self._fit))
 
-    @checked
-    def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
-        """Draw the estimate, both bands, and a rug of the sample's z.
+        return drawing(
+            self._fit, self.name, self._combination, self._indexes, tabulate, alpha, view
+        )
 
-        Two continuous indexes give a contour plot, with the sample as dots.
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        alpha: float = 0.05,
+        bands: str | None = "both",
+        data: str | None = "histogram",
+        view: Any = CENTRAL,
+        **style: Any,
+    ) -> Any:
+        """Draw the estimate with its bands, and where the sample's z lie.
+
+        A categorical index gives points with intervals, and two continuous ones contours.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
+            Several curves may share one; each gets another colour and dash.
         alpha : float
-            One minus the bands' coverage.
+            One minus the bands' coverage. The uniform band is for the part that is drawn.
+        bands : {"both", "pointwise", "uniform", None}
+        data : {"histogram", "rug", None}
+        view : float or pair
+            The central share of z to draw, or its limits.
+        **style
+            Keywords for the line, such as `color`, `linestyle` and `label`.
 
         Returns
         -------
@@ -274,7 +322,8 @@ class Curve:
         """
         from plvc.report import plots
 
-        return plots.curves([self._drawing(alpha)], ax)
+        look = plots.read_look(bands, data, style)
+        return plots.curves([self._drawing(alpha, view)], look, ax)
 
     def _by(self) -> str:
         return listing(self._fit.encoding.indexes[k].name for k in self._indexes)

@@ -146,12 +146,12 @@ class PLVC(Model):  # type: ignore[misc]
         self._sample, self._encoding = sample, sample.encoding
         self._names = sample.encoding.constants
 
-    def _for(self, fit: Fit) -> "PLVC":
+    def _for(self, fit: Fit, names: list[str]) -> "PLVC":
         """Return the model as a fit saw it: with its rows and its estimated terms."""
-        if fit.sample is self._sample and fit.param_names == self._names:
+        if fit.sample is self._sample and names == self._names:
             return self
         model: PLVC = type(self).__new__(type(self))
-        model._sample, model._encoding, model._names = fit.sample, fit.encoding, fit.param_names
+        model._sample, model._encoding, model._names = fit.sample, fit.encoding, names
         return model
 
     def _held(self, what: str) -> Sample:
@@ -277,7 +277,9 @@ class PLVC(Model):  # type: ignore[misc]
         """The regressors with constant coefficients, in the rows used."""
         rows, constants = (replace(self._rows("exog"), weights=None), self._encoding.constants)
         design = dense_design(self._held("exog").problem.template, rows)
-        return np.asarray(design[:, [constants.index(name) for name in self._names]])
+        return np.asarray(
+            design[:, [constants.index(name) for name in self._names if name in constants]]
+        )
 
     @property
     def data(self) -> SimpleNamespace:

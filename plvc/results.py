@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
 
@@ -21,9 +21,9 @@ from plvc.design.source import Source, by_row
 from plvc.exceptions import PLVCError, UnavailableError, check_alpha, checked, listing
 from plvc.fitting import prediction, refit
 from plvc.fitting.checks import check_joint_test
-from plvc.fitting.contrasts import errors_of
 from plvc.fitting.descriptives import Descriptives
 from plvc.fitting.fit import Fit
+from plvc.fitting.tables import Estimates, constant_estimates, with_curves
 from plvc.formula.coding import constraint
 from plvc.formula.scope import caller_names
 from plvc.hypotheses import run, sides
@@ -36,6 +36,7 @@ from plvc.report.summary import Summary, Summary2, grid_of
 from plvc.smoothing.criteria import CRITERIA
 from plvc.spectest import SpecTest
 from plvc.storage.state import pack, read_file, unpack, write_file
+from plvc.tuning import CENTRAL
 
 if TYPE_CHECKING:
     from plvc.model import PLVC
@@ -53,8 +54,9 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
     model : PLVC
     """
 
-    def __init__(self, model: "PLVC", fit: Fit):
-        self._fit, self.model = fit, model._for(fit)
+    def __init__(self, model: "PLVC", fit: Fit, table: Estimates | None = None):
+        self._fit, self._table = fit, table
+        self.model = model._for(fit, table.names if table else fit.param_names)
 
     # Table makers ask for a ResultsWrapper. This wraps nothing: all is labelled already.
     __getattribute__ = object.__getattribute__
@@ -67,26 +69,23 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
     # The constant coefficients
 
     @cached_property
-    def _gamma(self) -> tuple[Floats, Floats]:
-        fit, law = self._fit, self._fit.inference.constants
-        own = np.flatnonzero(fit.estimated)
-        gamma, rows = fit.estimate.coef[own], sparse.eye(law.layout.size, format="csr")[own]
-        return gamma, errors_of(fit, law, sparse.csr_array(rows), gamma).covariance
+    def _estimates(self) -> Estimates:
+        return self._table or constant_estimates(self._fit)
 
     def _series(self, values: Any) -> pd.Series:
         # summary_col cannot format an empty column of floats.
         dtype = float if len(values) else object
-        return pd.Series(values, index=self._fit.param_names, dtype=dtype, copy=True)
+        return pd.Series(values, index=self._estimates.names, dtype=dtype, copy=True)
 
     @property
     def params(self) -> pd.Series:
         r"""The constant coefficients :math:`\hat\gamma`."""
-        return self._series(self._gamma[0])
+        return self._series(self._estimates.values)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`."""
-        return self._series(np.sqrt(np.diag(self._gamma[1])))
+        return self._series(np.sqrt(np.diag(self._estimates.covariance)))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -133,14 +132,14 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
     @contextmanager
     def _statsmodels(self, hypothesis: Any = None, scale: Any = None) -> Iterator[Any]:
         """Lend gamma and its covariance to statsmodels, and explain its refusals."""
-        names = self._fit.param_names
+        names = self._estimates.names
         if scale is not None:
             raise PLVCError(
                 "scale= does not apply to these covariances. Multiply the result instead."
             )
         data = SimpleNamespace(cov_names=names, param_names=names, xnames=names)
-        plain = LikelihoodModelResults(SimpleNamespace(data=data), self._gamma[0].copy())
-        plain.cov_params_default, plain.use_t = self._gamma[1].copy(), self.use_t
+        plain = LikelihoodModelResults(SimpleNamespace(data=data), self._estimates.values.copy())
+        plain.cov_params_default, plain.use_t = self._estimates.covariance.copy(), self.use_t
         plain.df_resid = self.df_resid_inference
         try:
             yield plain
@@ -148,10 +147,17 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
             raise
         except (ValueError, TypeError, IndexError, KeyError) as error:
             raise PLVCError(
-                f"Cannot apply {hypothesis!r} to the constant coefficients, which are "
+                f"Cannot apply {hypothesis!r} to the coefficients in params, which are "
                 f"{listing(names) or 'none'}: {error}. For a "
-                "varying coefficient use curve() or test_constancy()."
+                "varying coefficient use curve(), coefficients() or test_constancy()."
             ) from error
+
+    def _constraint(self, r_matrix: Any, plain: Any) -> tuple[Floats, Floats]:
+        """Read a hypothesis. An unknown variance spoils only one that involves it."""
+        rows, values = constraint(r_matrix, self._estimates.names)
+        idle = ~rows.any(axis=0)
+        plain.cov_params_default[idle] = plain.cov_params_default[:, idle] = 0.0
+        return rows, values
 
     def cov_params(
         self,
@@ -174,7 +180,7 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
         cov_p : array_like, optional
             A matrix to use in place of V.
         """
-        names = self._fit.param_names
+        names = self._estimates.names
         with self._statsmodels(column if r_matrix is None else r_matrix, scale) as plain:
             if r_matrix is not None or other is not None:
                 return plain.cov_params(r_matrix, column, None, cov_p, other)
@@ -197,7 +203,7 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
         use_t : bool, optional
         """
         with self._statsmodels(r_matrix) as plain:
-            return plain.t_test(constraint(r_matrix, self._fit.param_names), cov_p, use_t)
+            return plain.t_test(self._constraint(r_matrix, plain), cov_p, use_t)
 
     def wald_test(
         self,
@@ -213,7 +219,7 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
         The parameters and the result are those of statsmodels' `wald_test`.
         """
         with self._statsmodels(r_matrix) as plain:
-            rows, values = constraint(r_matrix, self._fit.param_names)
+            rows, values = self._constraint(r_matrix, plain)
             if cov_p is None and invcov is None:
                 check_joint_test(self._fit, len(rows))
                 # In units of their own errors, no constraint is lost to rounding.
@@ -389,6 +395,21 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
             A coefficient's name, or a linear combination such as ``"lnL - 2*lnK"``.
         """
         return read_curve(self._fit, expr)
+
+    @checked
+    def coefficients(self, at: Any = None) -> "PLVCResults":
+        r"""Return results whose `params` are :math:`\hat\gamma`, then each curve in a few rows.
+
+        Those are its average, as in ``lnL (average)``, and its values at the quartiles of z, as
+        in ``lnL (z=1.25)``. They have a joint covariance, so `t_test` works across them, and
+        table makers such as `summary_col` set them beside OLS.
+
+        Parameters
+        ----------
+        at : array_like or dict, optional
+            Values of the index in place of its quartiles or levels; by name if there are several.
+        """
+        return PLVCResults(self.model, self._fit, with_curves(self._fit, at))
 
     @property
     def selection(self) -> pd.DataFrame | None:
@@ -594,7 +615,7 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
     ) -> tuple[Document, list[pd.DataFrame]]:
         fit = self._fit
         tables = (
-            contents.constant_table(self, fit, xname, alpha),
+            contents.constant_table(self, self._estimates.support, xname, alpha),
             contents.curve_table(fit, self.curves),
         )
         frames = [table for table in tables if len(table)]
@@ -637,14 +658,22 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
         """Return `summary` in statsmodels' second form, whose `tables` are DataFrames."""
         return Summary2(*self._report(yname, xname, title, alpha))
 
-    @checked
-    def plot(self, *, alpha: float = 0.05) -> Any:
-        """Draw every curve, as `Curve.plot` does, and return the figure."""
+    def plot(
+        self,
+        *,
+        alpha: float = 0.05,
+        bands: str | None = "both",
+        data: str | None = "histogram",
+        view: Any = CENTRAL,
+        **style: Any,
+    ) -> Any:
+        """Draw every curve in a panel, as `Curve.plot` does, and return the figure."""
         from plvc.report import plots
 
         if not self._fit.terms:
             raise PLVCError("This model has no vc() term, and so no curve to plot. See summary().")
-        return plots.curves([curve._drawing(alpha) for curve in self.curves.values()])
+        look = plots.read_look(bands, data, style)
+        return plots.curves([curve._drawing(alpha, view) for curve in self.curves.values()], look)
 
     def plot_selection(self) -> Any:
         """Draw the criterion and SSR against df or bandwidth, and return the figure."""
@@ -688,7 +717,7 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
         The result still summarises, predicts new rows and draws curves.
         """
         self._fit = self._fit.without_data()
-        self.model = self.model._for(self._fit)
+        self.model = self.model._for(self._fit, self.model.exog_names)
         self.__dict__.pop("_fitted", None)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
@@ -700,7 +729,9 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
         remove_data : bool
             Leave the data out of the file. This result keeps them.
         """
-        own = PLVCResults(self.model, self._fit.without_data()) if remove_data else self
+        own = (
+            PLVCResults(self.model, self._fit.without_data(), self._table) if remove_data else self
+        )
         write_file(own, fname)
 
     @classmethod
@@ -714,15 +745,19 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
         return read_file(PLVCResults, fname)
 
     def __deepcopy__(self, memo: Any) -> "PLVCResults":
-        return PLVCResults(self.model, self._fit)  # these never change
+        return PLVCResults(self.model, self._fit, self._table)  # these never change
 
     def __getstate__(self) -> dict[str, Any]:
         fit = self._fit
         held = fit.sample is not None and not fit.sample.problem.source.lazy
-        return {"model": self.model, **pack(fit=fit if held else fit.without_data())}
+        return {
+            "model": self.model,
+            **pack(fit=fit if held else fit.without_data(), table=self._table),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.model = state["model"]
-        self._fit = fit = replace(unpack(state)["fit"], sample=self.model._sample)
+        found = unpack(state)
+        self.model, self._table = state["model"], found.get("table")
+        self._fit = fit = replace(found["fit"], sample=self.model._sample)
         if fit.sample is not None:
             self._fit = replace(fit, descriptives=Descriptives(fit.problem, fit.descriptives.known))

@@ -76,6 +76,7 @@ VARIANCE_PRIOR = (4.0, 2.5)  # mean and deviation of log weights; constant varia
 
 # Inference
 
+CENTRAL = 0.98  # of an index, in figures and summaries: beyond it lie too few rows to read
 BAND_DRAWS = 10_000  # a band's critical value is then good to about 0.02
 FEW_CLUSTERS = 50  # below this, joint tests are corrected; so too if the clusters are fewer than
 CLUSTERS_PER_CONSTRAINT = 10  # this many for each constraint, where a 5% test rejects 9%

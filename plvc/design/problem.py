@@ -157,16 +157,11 @@ class Problem:
             )
         return layout
 
-    @cached_property
-    def centred(self) -> tuple[int, ...]:
-        """Return the curves whose regressor already has a curve in another index."""
-        seen, later = set(), []
-        for k, part in enumerate(self.template.parts):
-            if part.varying:
-                if part.column in seen:
-                    later.append(k)
-                seen.add(part.column)
-        return tuple(later)
+
+def later_curves(layout: Layout) -> tuple[int, ...]:
+    """Return the curves whose regressor already has a curve in another index."""
+    columns = [part.column if part.varying else -1 for part in layout.parts]
+    return tuple(k for k, column in enumerate(columns) if column != -1 and column in columns[:k])
 
 
 def spline(k: int, sample: Distribution, df: int, degree: int, rule: str) -> Spline:
@@ -202,8 +197,8 @@ def centring_rows(problem: Problem, layout: Layout, factor: Floats) -> Floats:
 
     The data leave this direction free, so least squares meets them exactly.
     """
-    rows = np.zeros((len(problem.centred), layout.size))
-    for row, k in zip(rows, problem.centred, strict=True):
+    rows = np.zeros((len(centred := later_curves(layout)), layout.size))
+    for row, k in zip(rows, centred, strict=True):
         place = layout.slices[k]
         means = basis_means(problem.source, layout.parts[k].margins)
         row[place] = means * np.linalg.norm(factor[:, place])

@@ -98,10 +98,13 @@ def _describe(search: Search | None, penalised: tuple[int, ...], reference: bool
         remarks = dict.fromkeys(selected, f"chosen by {CRITERIA[search.criterion]}")
         notes = [AGAINST_AUTOMATIC] * reference
     if penalised:
-        remarks |= dict.fromkeys(penalised, "averaged over smoothness priors; df is effective")
+        remarks |= dict.fromkeys(
+            penalised,
+            "penalised, averaging over how smooth the curve may be; df is the effective number",
+        )
         notes.append(
-            "Standard errors allow for smoothing bias and for the uncertain smoothness, and use "
-            "leave-out residuals as in HC3."
+            "Standard errors allow for smoothing bias and for the uncertain smoothness. Robust "
+            "ones use residuals from fits without each row or cluster, as in HC3."
         )
     method = "Penalised" if penalised else "Series"
     return Description(method, tuple(notes), (), remarks, tuple(remarks), penalised, search)

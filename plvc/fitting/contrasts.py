@@ -1,29 +1,72 @@
 """Curves and predictions as linear functions of a layout's coefficients."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from plvc._typing import Floats, Mask
-from plvc.design.basis import Layout, Levels, basis_matrix
+from plvc.design.basis import Layout, Levels, Margin, Part, basis_matrix
+from plvc.design.problem import Margins
 from plvc.design.source import Rows
 from plvc.exceptions import PLVCError, check_option
 from plvc.fitting.fit import Fit
 from plvc.formula.options import EXTRAPOLATIONS
 from plvc.inference.covariance import NO_SUPPORT, Sampling
 
+Means = Callable[[Margins, dict[int, int]], Floats]  # of a basis, in a row for each group
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A curve's value with some indexes `fixed`, or its sample mean, to be added with a `sign`."""
+
+    sign: float
+    orders: dict[int, int]
+    fixed: dict[int, float] = field(default_factory=dict)
+    averaged: bool = False
+
 
 @dataclass(frozen=True)
 class Combination:
-    """A weighted sum of constant columns and curves, or its derivative by index."""
+    """A weighted sum of constant columns and curves, or its derivative, less any baselines."""
 
     constants: Floats
     curves: dict[int, float]
     offset: float = 0.0
     orders: dict[int, int] = field(default_factory=dict)
+    baselines: tuple[Baseline, ...] = ()
+
+    @property
+    def terms(self) -> tuple[Baseline, ...]:
+        return (Baseline(1.0, self.orders), *self.baselines)
+
+    def relative_to(self, base: dict[int, float] | None) -> "Combination":
+        """Subtract the value at some indexes' `base`, or with None the sample mean."""
+        more = (
+            Baseline(
+                -one.sign,
+                one.orders,
+                one.fixed if one.averaged else (base or {}) | one.fixed,
+                one.averaged or base is None,
+            )
+            for one in self.terms
+        )
+        return Combination(
+            0 * self.constants, self.curves, 0.0, self.orders, (*self.baselines, *more)
+        )
+
+    def derivative(self, index: int, order: int) -> "Combination":
+        first, *rest = (
+            replace(one, orders={**one.orders, index: one.orders.get(index, 0) + order})
+            for one in self.terms
+            if not one.averaged and index not in one.fixed
+        )
+        return Combination(0 * self.constants, self.curves, 0.0, first.orders, tuple(rest))
 
 
 @dataclass(frozen=True)
@@ -49,6 +92,20 @@ def _beyond(fit: Fit, k: int, low: float, high: float, values: Floats) -> Mask:
     return np.asarray(beyond)
 
 
+def check_inside(fit: Fit, margin: Margin, values: Floats, remedy: str) -> None:
+    """Refuse values beyond a continuous index's fitted range."""
+    if isinstance(margin, Levels):
+        return
+    if (beyond := _beyond(fit, margin.index, margin.low, margin.high, values)).any():
+        index = fit.encoding.indexes[margin.index]
+        shown = index.to_labels(np.array([margin.low, margin.high, values[beyond][0]]))
+        low, high, value = (one if index.time else f"{one:.6g}" for one in shown)
+        raise PLVCError(
+            f"{index.name} must lie in the fitted range, {low} to {high}; got "
+            f"{value} ({beyond.sum()} outside in all). {remedy}"
+        )
+
+
 def extrapolation(
     fit: Fit, parts: Iterable[int], z: Sequence[Floats], count: int, override: Any
 ) -> Extrapolation:
@@ -61,25 +118,41 @@ def extrapolation(
         for margin in fit.estimate.layout.parts[k].margins:
             if isinstance(margin, Levels):
                 continue
-            index, values = fit.encoding.indexes[margin.index], z[margin.index]
-            beyond = _beyond(fit, margin.index, margin.low, margin.high, values)
-            if not beyond.any():
-                continue
+            values = z[margin.index]
             if rule == "raise":
-                shown = index.to_labels(np.array([margin.low, margin.high, values[beyond][0]]))
-                low, high, value = (one if index.time else f"{one:.6g}" for one in shown)
-                raise PLVCError(
-                    f"{index.name} must lie in the fitted range, {low} to {high}; got "
-                    f"{value} ({beyond.sum()} outside in all). Pass extrapolate='nan', "
-                    "'constant' or 'linear', here or in vc()."
+                check_inside(
+                    fit,
+                    margin,
+                    values,
+                    "Pass extrapolate='nan', 'constant' or 'linear', here or in vc().",
                 )
+                continue
+            if not (beyond := _beyond(fit, margin.index, margin.low, margin.high, values)).any():
+                continue
             outside |= beyond
             void |= beyond & (rule == "nan")
             linear |= {k} if rule == "linear" else set()
     return Extrapolation(outside, void, frozenset(linear))
 
 
+def _mean_basis(means: Means, margins: Margins, term: Baseline) -> Floats:
+    """Average a basis over groups of rows, but hold the term's fixed indexes where they are."""
+    if not term.orders.keys() <= {margin.index for margin in margins}:
+        return np.zeros((1, math.prod(margin.size for margin in margins)))
+    table = means(margins, {k: order for k, order in term.orders.items() if k not in term.fixed})
+    table = table.reshape(-1, *(margin.size for margin in margins))
+    for axis, margin in enumerate(margins, 1):
+        if (k := margin.index) in term.fixed:
+            z, orders = [np.array([term.fixed[k]])] * (k + 1), {k: term.orders.get(k, 0)}
+            held = np.outer(
+                Part(None, (margin,)).flat, basis_matrix([margin], z, 1, orders).toarray()
+            )
+            table = np.moveaxis(np.tensordot(table, held, (axis, 0)), -1, axis)
+    return table.reshape(len(table), -1)
+
+
 def curve_rows(
+    fit: Fit,
     layout: Layout,
     combination: Combination,
     z: Sequence[Floats],
@@ -87,25 +160,36 @@ def curve_rows(
     linear: frozenset[int],
 ) -> Any:
     """Return the sparse rows that give a combination at each z."""
-    pieces = [sparse.csr_array(np.ones((count, 1))) @ sparse.csr_array(combination.constants[None])]
+    ones = sparse.csr_array(np.ones((count, 1)))
+
+    def basis(k: int, term: Baseline) -> Any:
+        margins = layout.parts[k].margins
+        if term.averaged:
+            return ones @ sparse.csr_array(_mean_basis(fit.descriptives.means, margins, term))
+        own = [np.full(count, term.fixed[j]) if j in term.fixed else one for j, one in enumerate(z)]
+        return basis_matrix(margins, own, count, term.orders, k in linear)
+
+    pieces = [ones @ sparse.csr_array(combination.constants[None])]
     for k, part in enumerate(layout.parts):
-        if k in combination.curves:
-            basis = basis_matrix(part.margins, z, count, combination.orders, k in linear)
-            pieces.append(basis * combination.curves[k])
-        elif part.varying:
+        if part.varying:
             pieces.append(sparse.csr_array((count, part.size)))
+        for term in combination.terms if k in combination.curves else ():
+            pieces[-1] = pieces[-1] + basis(k, term) * (term.sign * combination.curves[k])
     return sparse.csr_array(sparse.hstack(pieces))
 
 
-def average_row(fit: Fit, layout: Layout, combination: Combination) -> Floats:
-    """Return the row that gives a combination's mean over the sample."""
-    row = np.zeros((1, layout.size))
-    row[0, : len(combination.constants)] = combination.constants
-    for k, weight in combination.curves.items():
-        margins = layout.parts[k].margins
-        if combination.orders.keys() <= {margin.index for margin in margins}:
-            row[0, layout.slices[k]] = weight * fit.descriptives.means(margins, combination.orders)
-    return row
+def average_rows(
+    fit: Fit, layout: Layout, combination: Combination, means: Means | None = None, count: int = 1
+) -> Floats:
+    """Return the row that gives a combination's mean over the sample, or over `count` groups."""
+    rows = np.zeros((count, layout.size))
+    rows[:, : len(combination.constants)] = combination.constants
+    for (k, weight), term in product(combination.curves.items(), combination.terms):
+        own = fit.descriptives.means if means is None or term.averaged else means
+        rows[:, layout.slices[k]] += (
+            weight * term.sign * _mean_basis(own, layout.parts[k].margins, term)
+        )
+    return rows
 
 
 def design_rows(layout: Layout, rows: Rows, linear: frozenset[int]) -> Any:

@@ -12,6 +12,7 @@ from plvc.design.lstsq import factorise, least_squares
 from plvc.design.problem import Margins, Problem, basis_means
 from plvc.design.source import Rows, mix, scan
 from plvc.exceptions import UnavailableError
+from plvc.tuning import CENTRAL
 
 POINTS = 1000
 SAVED_ORDERS = 3  # derivatives whose averages outlive the data
@@ -99,6 +100,18 @@ class Descriptives:
         """Return some distinct rows of z."""
         return np.asarray(self._get("points", _points))
 
+    def quantiles(self, k: int, shares: tuple[float, ...]) -> Floats:
+        """Return quantiles of an index: exact if the rows are held or were asked, else sketched."""
+        if self.problem is None and (k, shares) not in self.known:
+            return np.asarray(np.quantile(self.sketches[k], shares))
+        return np.asarray(
+            self._get((k, shares), lambda p: p.distributions[k].quantiles(np.array(shares)))
+        )
+
+    def central(self, k: int, share: float = CENTRAL) -> Floats:
+        """Return the ends of the central share of an index."""
+        return self.quantiles(k, (round((1 - share) / 2, 12), round((1 + share) / 2, 12)))
+
     def means(self, margins: Margins, orders: dict[int, int]) -> Floats:
         """Return the sample mean of each basis function, or of its derivative."""
         key = (margins, tuple(sorted(orders.items())))
@@ -111,6 +124,9 @@ class Descriptives:
             self._get("constant", _spans_ones)
             if self.sketches or self.problem.terms:
                 self._get("points", _points)
+            for k in self.sketches:
+                self.central(k)
+                self.quantiles(k, (0.25, 0.5, 0.75))
             for margins in {p.margins for one in layouts for p in one.parts if p.varying}:
                 self.means(margins, {})
                 for margin in (m for m in margins if not isinstance(m, Levels)):

@@ -9,7 +9,7 @@ import numpy as np
 from plvc._typing import Floats, Mask
 from plvc.contract import Description, Estimate, Estimator, Influence
 from plvc.data.sample import Sample, starts
-from plvc.design.problem import Problem, Term
+from plvc.design.problem import Problem, Term, later_curves
 from plvc.design.source import Source, add, serial_blas
 from plvc.estimators.gls import weighted
 from plvc.exceptions import listing, warn
@@ -93,6 +93,11 @@ class Fit:
     def dropped(self) -> list[str]:
         """List the dropped constant columns."""
         return [self.encoding.constants[k] for k in np.flatnonzero(~self.estimated)]
+
+    @property
+    def centred(self) -> tuple[int, ...]:
+        """List the curves that have mean zero, because something else takes their level."""
+        return self.description.centred or later_curves(self.estimate.layout)
 
     @property
     def df_resid(self) -> float:

@@ -1,5 +1,6 @@
 """Values of a curve's indexes: a default grid, or those that the user gives."""
 
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,8 +10,10 @@ import pandas as pd
 
 from plvc._typing import Floats, Mask
 from plvc.design.basis import Levels, Margin
-from plvc.exceptions import PLVCError, listing
+from plvc.exceptions import PLVCError, listing, suggest
 from plvc.fitting.fit import Fit
+from plvc.formula.parse import spelling
+from plvc.tuning import CENTRAL
 
 GRID_SIZES = {1: 100, 2: 25, 3: 8}  # along each continuous index, by their number
 
@@ -39,6 +42,45 @@ class Points:
         levels = [fit.encoding.indexes[k].to_labels(z) for k, z in self.columns.items()]
         return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
+    def words(self, fit: Fit) -> list[str]:
+        """Write each point as in "z=1.25, size=small", with the digits that tell them apart."""
+        columns = []
+        for k, z in self.columns.items():
+            index = fit.encoding.indexes[k]
+            for digits in range(4, 18):
+                texts = [_word(label, digits) for label in index.to_labels(z)]
+                if len(set(texts)) == len(np.unique(z)):
+                    break
+            columns.append([f"{index.name}={text}" for text in texts])
+        return [", ".join(texts) for texts in zip(*columns, strict=True)]
+
+
+def _word(label: Any, digits: int) -> str:
+    if isinstance(label, pd.Timestamp):
+        return str(label.date() if digits == 4 else label)
+    if not isinstance(label, float):
+        return str(label)
+    if float(f"{label:.6g}") == label:  # as it was typed
+        digits = max(digits, 6)
+    whole = len(f"{abs(label):.0f}") if abs(label) < 1e12 else 0
+    return f"{label:.{max(digits, whole)}g}"
+
+
+def _spellings(fit: Fit, k: int) -> list[Any]:
+    """Return an index's name and, if it is a plain column, that column's."""
+    index = fit.encoding.indexes[k]
+    expression = fit.encoding.factors[index.code].expression
+    return [index.name, *(expression.columns if expression.source in ("_c0", "C(_c0)") else ())]
+
+
+def index_named(fit: Fit, indexes: tuple[int, ...], name: Any) -> int:
+    """Return the one of some indexes that has this name."""
+    for k in indexes:
+        if spelling(str(name)) in (spelling(str(one)) for one in _spellings(fit, k)):
+            return k
+    names = [fit.encoding.indexes[k].name for k in indexes]
+    raise PLVCError(f"{name!r} is not an index here. {suggest(name, names)}")
+
 
 def margin_of(fit: Fit, index: int) -> Margin:
     """Return some basis on an index; all have the same range or levels."""
@@ -64,14 +106,37 @@ def default_axes(fit: Fit, indexes: tuple[int, ...]) -> dict[int, Floats]:
     }
 
 
-def plotting_axes(fit: Fit, indexes: tuple[int, ...]) -> tuple[dict[int, Floats], str]:
+def _limits(fit: Fit, k: int, view: Any) -> Floats:
+    """Read `view`: the central share of an index, or a pair of limits within its range."""
+    whole = default_axes(fit, (k,))[k][[0, -1]]
+    if isinstance(view, numbers.Real) and 0 < float(view) <= 1:
+        ends = whole if view == 1 else fit.descriptives.central(k, float(view))
+        return ends if ends[0] < ends[1] else whole
+    if np.ndim(view) == 1 and len(view) == 2:
+        ends = fit.encoding.indexes[k].to_numbers(list(view))
+        ends = np.where(np.isnan(ends), whole, ends).clip(*whole)
+        if ends[0] < ends[1]:
+            return np.asarray(ends)
+    raise PLVCError(
+        "view must be the central share of the index to draw, above 0 and at most 1, or a rising "
+        f"pair of limits that overlaps its range; got {view!r}. Use view=1 to draw all of it."
+    )
+
+
+def plotting_axes(fit: Fit, indexes: tuple[int, ...], view: Any) -> tuple[dict[int, Floats], str]:
     """Return the values to draw, and words for the indexes that are held fixed."""
     axes, sketches = default_axes(fit, indexes), fit.descriptives.sketches
     continuous = [k for k in indexes if k in sketches]
+    if not continuous and not (isinstance(view, numbers.Real) and 0 < float(view) <= 1):
+        raise PLVCError(f"A categorical index is drawn whole; got view={view!r}. Leave view out.")
+    for k in continuous[:2]:
+        # A pair of limits is for the first index, which runs across.
+        ends = _limits(fit, k, view if k == continuous[0] or not np.ndim(view) else CENTRAL)
+        axes[k] = np.linspace(ends[0], ends[1], 100)
     if len(continuous) == 1:
         # Quantiles add detail where a skewed index has its rows.
         (k,) = continuous
-        axes[k] = np.union1d(axes[k], np.quantile(sketches[k], np.linspace(0, 1, 101)))
+        axes[k] = np.union1d(axes[k], np.quantile(sketches[k], np.linspace(0, 1, 101)).clip(*ends))
     held = []
     for k in indexes if len(continuous) > 1 else ():
         if k in continuous[:2]:
@@ -107,11 +172,7 @@ def _split(at: Any, names: list[str], codes: list[list[Any]]) -> list[Any]:
 def given_points(fit: Fit, indexes: tuple[int, ...], at: Any) -> Points:
     """Read scalars, sequences, rows or named columns."""
     own = [fit.encoding.indexes[k] for k in indexes]
-    keys = []
-    for index in own:
-        expression = fit.encoding.factors[index.code].expression
-        plain = expression.source in ("_c0", "C(_c0)")
-        keys.append([index.name, *(expression.columns if plain else ())])
+    keys = [_spellings(fit, k) for k in indexes]
     values = _split(at, [index.name for index in own], keys)
     columns = {k: index.to_numbers(one) for k, index, one in zip(indexes, own, values, strict=True)}
     if len({len(column) for column in columns.values()}) > 1:

@@ -239,10 +239,12 @@ def constraint(hypothesis: Any, names: list[str]) -> tuple[Any, Any]:
     if isinstance(hypothesis, str):
         hypothesis = as_fitted(hypothesis, names)
     try:
-        found = patsy.DesignInfo(names).linear_constraint(hypothesis)
+        # patsy takes the first name that matches, so in text longer ones must come first.
+        ordered = sorted(names, key=len, reverse=True) if isinstance(hypothesis, str) else names
+        found = patsy.DesignInfo(ordered).linear_constraint(hypothesis)
     except patsy.PatsyError as error:
         raise ValueError(error.message) from error
-    return found.coefs, found.constants.ravel()
+    return found.coefs[:, [ordered.index(name) for name in names]], found.constants.ravel()
 
 
 def linear_combination(expression: Any, names: list[str]) -> tuple[Any, float]:
@@ -254,15 +256,12 @@ def linear_combination(expression: Any, names: list[str]) -> tuple[Any, float]:
     if not isinstance(expression, str) or not names:
         raise PLVCError(f"Expected a coefficient's name; got {expression!r}. {suggest('', names)}")
     try:
-        # patsy takes the first name that matches, so longer ones must come first.
-        ordered = sorted(names, key=len, reverse=True)
-        found = patsy.DesignInfo(ordered).linear_constraint(expression)
-        (weights,), ((offset,),) = found.coefs, found.constants
-    except (patsy.PatsyError, ValueError, ZeroDivisionError) as error:
+        (weights,), (offset,) = constraint(expression, names)
+    except (ValueError, ZeroDivisionError) as error:
         words = [word.strip() for word in expression.replace("-", "+").replace("*", "+").split("+")]
         odd = next((w for w in words if w not in names and not w[:1].isdigit()), expression)
         raise PLVCError(
             f"Cannot read {expression!r} as a linear combination of the estimated "
             f"coefficients, such as 'a + 2*b'. {suggest(odd, names)}"
         ) from error
-    return np.array([weights[ordered.index(name)] for name in names]), -float(offset)
+    return weights, -float(offset)

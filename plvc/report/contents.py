@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
+from plvc._typing import Floats
 from plvc.contract import Search
 from plvc.exceptions import PLVCError
 from plvc.fitting.fit import Fit
@@ -43,15 +43,12 @@ def header(res: Any, fit: Fit, response: str) -> Grid:
     return Grid(None, rows, "lrlr")
 
 
-def constant_table(res: Any, fit: Fit, names: Any, alpha: float) -> pd.DataFrame:
+def constant_table(res: Any, support: Floats, names: Any, alpha: float) -> pd.DataFrame:
     """Tabulate the `params` of some results, under other `names` if they are given."""
     letter, ends = "t" if res.use_t else "z", res.conf_int(alpha)
     columns = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     table = pd.concat([res.params, res.bse, res.tvalues, res.pvalues, ends], axis=1)
-    law = fit.inference.constants
-    if law.omitted is not None:
-        rows = sparse.eye(law.layout.size, format="csr")[np.flatnonzero(fit.estimated)]
-        table.iloc[law.support(rows) < SUPPORTED, 1:] = np.nan
+    table.iloc[support < SUPPORTED, 1:] = np.nan
     if names is not None and len(names) != len(table):
         raise PLVCError(
             f"xname must hold {len(table)} names; got {len(names)}. Give one for each of params."
@@ -62,7 +59,7 @@ def constant_table(res: Any, fit: Fit, names: Any, alpha: float) -> pd.DataFrame
 def curve_table(fit: Fit, curves: Mapping[str, Any]) -> pd.DataFrame:
     """Describe each curve in one row."""
     rows = [
-        [c._by(), c.df, *c._supported_average(), *c._range(), fit.constancy(k)[0]]
+        [c._by(), c.df, *c._summarised(), fit.constancy(k)[0]]
         for c, k in zip(curves.values(), fit.encoding.curves.values(), strict=True)
     ]
     columns = ["by", "df", "average", "std err", "min", "max", "P(const)"]

@@ -13,6 +13,7 @@ from plvc.exceptions import counted, listing
 from plvc.fitting.checks import unidentified_curves
 from plvc.fitting.contrasts import Combination, curve_rows, point_values
 from plvc.fitting.fit import Efficiency, Fit
+from plvc.tuning import CENTRAL
 
 _LEVEL = re.compile(r"\[T\.[^]]*\]")  # one dummy's part of a term's name
 _DEGREES = {0: "step", 1: "linear", 2: "quadratic", 3: "cubic"}
@@ -30,7 +31,9 @@ def _margin(fit: Fit, term: Term, margin: Margin) -> str:
         )
     rule = term.smoothness.knots if isinstance(term.smoothness.knots, str) else "given"
     kind = _DEGREES.get(margin.degree, f"degree-{margin.degree}")
-    return f"{margin.size} {kind} B-splines in {name} ({rule} knots)"
+    automatic = fit.inference.centred and term.parts[0] in fit.description.shrunk
+    knots = "" if automatic and rule == "quantile" else f" ({rule} knots)"
+    return f"{margin.size} {kind} B-splines in {name}{knots}"
 
 
 def _bases(fit: Fit) -> Iterator[str]:
@@ -88,7 +91,8 @@ def _covariance(fit: Fit) -> str:
             f"(HAC, {counted(len(spec.dependence.lags), 'lag')})."
         )
     if spec.kind != "nonrobust":
-        return f"Standard errors are robust to heteroskedasticity ({spec.kind})."
+        named = "" if fit.description.curve_df and fit.inference.centred else f" ({spec.kind})"
+        return f"Standard errors are robust to heteroskedasticity{named}."
     assumed = "that the variance model is right" if fit.efficiency else "homoskedastic errors"
     return f"Standard errors assume {assumed}."
 
@@ -100,7 +104,9 @@ def _unsteady(fit: Fit) -> list[str]:
         if k in fit.description.chosen:
             z = list(fit.descriptives.points[:200].T)
             curve = Combination(np.zeros(len(fit.encoding.constants)), {k: 1.0})
-            rows = partial(curve_rows, combination=curve, z=z, count=len(z[0]), linear=frozenset())
+            rows = partial(
+                curve_rows, fit, combination=curve, z=z, count=len(z[0]), linear=frozenset()
+            )
             contrasts = rows(law.layout)
             gaps = np.abs(point_values(fit, curve, rows) - contrasts @ law.coef)
             if np.mean(gaps > 2.5 * np.linalg.norm(contrasts @ law.loadings, axis=1)) > 0.2:
@@ -121,8 +127,9 @@ def notes(fit: Fit) -> list[str]:
         )
     if fit.encoding.curves:
         found.append(
-            "A curve's average, min and max are over the sample. P(const) is the p-value "
-            "of a Wald test that it is constant."
+            "A curve's average is over all rows; its min and max are over the central "
+            f"{CENTRAL:.0%} of its index. P(const) is the p-value of a Wald test that the curve "
+            "is constant."
         )
     if any(fit.constancy(k)[1] for k in fit.encoding.curves.values() if fit.inference.clusters):
         found.append(
@@ -137,6 +144,8 @@ def notes(fit: Fit) -> list[str]:
             f"Sensitive to smoothing, and often outside their own intervals: {listing(unsteady)}. "
             "Trust the intervals. Centre regressors whose mean is far from zero, or fix df."
         )
+    if centred := [fit.encoding.coefficients[k].names[0] for k in fit.centred]:
+        found.append(f"Set to mean zero, since only the shape is identified: {listing(centred)}.")
     if fit.dropped:
         found.append(f"Dropped, as spanned by other terms: {listing(fit.dropped, 30)}.")
     if hidden := unidentified_curves(fit):

@@ -160,7 +160,7 @@ def _loosened(rows: Floats, directions: Floats) -> Floats:
 
 def _root(matrix: Floats) -> Floats:
     """Return rows R with R'R = matrix, which is symmetric and not negative but for rounding."""
-    scale = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
+    scale = np.sqrt(np.maximum(np.diag(matrix), 1e-20 * np.abs(matrix).max() + 1e-300))
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     return np.asarray((vectors * np.sqrt(values.clip(0))).T * scale)
 

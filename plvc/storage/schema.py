@@ -8,7 +8,7 @@ from plvc import contract
 from plvc.data import sample, table
 from plvc.design import basis, lstsq, problem, source
 from plvc.estimators import kernel, series
-from plvc.fitting import contrasts, descriptives, fit
+from plvc.fitting import contrasts, descriptives, fit, tables
 from plvc.formula import encoding, expressions, options, parse, scope, times, transforms
 from plvc.inference import covariance
 from plvc.smoothing import local, variance
@@ -20,7 +20,9 @@ SCHEMA: dict[str, tuple[type, str]] = {
     "axis": (contract.Axis, "name parts by_degree"),
     "candidate": (contract.Candidate, "sizes value ssr barred"),
     "coefficient": (encoding.Coefficient, "names term indexes extrapolate"),
-    "combination": (contrasts.Combination, "constants curves offset orders"),
+    "combination": (contrasts.Combination, "constants curves offset orders baselines"),
+    "baseline": (contrasts.Baseline, "sign orders fixed averaged"),
+    "table rows": (tables.Estimates, "names values covariance support"),
     "covariance": (
         covariance.CovSpec,
         "kind dependence use_correction df_correction scale lag_zero",
@@ -28,7 +30,7 @@ SCHEMA: dict[str, tuple[type, str]] = {
     "dependence": (contract.Dependence, "ways lags"),
     "description": (
         contract.Description,
-        "method notes - remarks chosen shrunk search bandwidth interpolated curve_df",
+        "method notes - remarks chosen shrunk search bandwidth interpolated curve_df centred",
     ),
     "effect": (variance.Effect, "index places values"),
     "efficiency": (

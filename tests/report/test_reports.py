@@ -22,8 +22,8 @@ def test_the_summary(data, kind):
         assert ":B0" not in text
 
 
-def test_the_range_is_that_of_the_curve_in_the_sample(data, res):
-    values = res.curves["lnK"](data["z"])
+def test_the_range_is_that_of_the_curve_where_the_data_lie(data, res):
+    values = res.curves["lnK"](data["z"][data["z"].between(*data["z"].quantile([0.01, 0.99]))])
     close(res.summary2().tables[2].loc["lnK", ["min", "max"]], [values.min(), values.max()])
 
 
@@ -51,8 +51,11 @@ def drawn(figure):
 def test_curves_are_drawn_with_bands_and_data(data, kind):
     res = fit(kind, data)
     axes = drawn(res.plot())
-    assert [(ax.get_xlabel(), ax.get_ylabel()) for ax in axes] == [("z", n) for n in res.curves]
-    estimate, rug = axes[1].lines
+    assert {ax.get_xlabel() for ax in axes} == {"z (central 98%)"}
+    assert [ax.get_ylabel() for ax in axes[:2]] == ["Intercept", "Coefficient of lnL"]
+    close(axes[1].get_xlim(), data["z"].quantile([0.01, 0.99]))
+    assert len(axes[1].patches) == 1
+    estimate, rug = drawn(res.curves["lnL"].plot(data="rug", view=1))[0].lines[:2]
     close(estimate.get_ydata(), res.curves["lnL"](estimate.get_xdata()))
     assert np.isclose(rug.get_xdata()[:, None], data["z"].to_numpy(), 1e-12).any(axis=1).all()
     assert [band.get_label() for band in axes[1].collections] == ["95% uniform", "95% pointwise"]
@@ -67,7 +70,11 @@ def test_a_plot_goes_into_given_axes(res):
 
 def test_two_indexes_give_contours(data):
     ax, bar = drawn(fit("fixed", data, "lnY ~ vc(1, by=[z, v], df=4)").plot())
-    assert (ax.get_xlabel(), ax.get_ylabel(), bar.get_ylabel()) == ("z", "v", "Intercept")
+    assert (ax.get_xlabel(), ax.get_ylabel(), bar.get_ylabel()) == (
+        "z (central 98%)",
+        "v (central 98%)",
+        "Intercept",
+    )
 
 
 def test_dates_label_the_axis(data):
@@ -105,3 +112,33 @@ def test_each_level_is_drawn_where_it_has_rows(data):
     data = data[(data["g"] != "a") | (data["z"] < 2)]
     first, second = drawn(fit("automatic", data, "lnY ~ vc(1, by=[z, g])").plot())[0].lines[:2]
     assert first.get_xdata().max() < 2 < second.get_xdata().max()
+
+
+def test_two_curves_share_an_axis_and_differ_in_greyscale(res):
+    figure = res.curves["lnL"].plot(bands="pointwise", view=(1, 3))
+    (ax,) = drawn(res.curves["lnK"].plot(figure.axes[0], bands=None, view=(1, 3), label="capital"))
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [
+        "lnL",
+        "capital",
+        "95% pointwise",
+    ]
+    assert (
+        len({line.get_linestyle() for line in ax.lines if line.get_label() in ("lnL", "capital")})
+        == 2
+    )
+    assert (len(ax.patches), ax.get_ylabel()) == (1, "Coefficient")
+    close(ax.get_xlim(), [1, 3])
+
+
+def test_integers_get_whole_ticks_and_differences_a_zero_line(data):
+    curve = fit("automatic", data.assign(z=np.ceil(data["z"]))).curves["lnL"]
+    (ax,) = drawn(curve.relative_to(2).plot())
+    close(ax.get_xticks(), ax.get_xticks().round())
+    assert not np.any(ax.lines[-1].get_ydata())
+
+
+def test_figures_follow_the_users_style(res):
+    with plt.rc_context({"figure.figsize": (3, 2), "axes.prop_cycle": plt.cycler(color=["green"])}):
+        figure = res.curves["lnL"].plot()
+    close(figure.get_size_inches(), [3, 2])
+    assert figure.axes[0].lines[0].get_color() == "green"

@@ -1,0 +1,144 @@
+"""Differences, group averages and table rows, against statsmodels on the written-out design."""
+
+import pickle
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from common import FORMULA, LINEAR, close, fit
+from maketables import ETable
+from saved_results import FOLDER
+from stargazer.stargazer import Stargazer
+from statsmodels.iolib.summary2 import summary_col
+
+from plvc import PLVC, PLVCError, PLVCResults
+
+CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+
+
+@pytest.fixture
+def pair(data):
+    """Return a weighted, clustered fit, statsmodels' own, and the contrast of lnK at any z."""
+    res = PLVC.from_formula(FORMULA, data, weights="wt").fit(**CLUSTERED)
+    peer = sm.WLS(data["lnY"], res.design, data["wt"]).fit(
+        cov_type="cluster", cov_kwds={"groups": data["firm"]}
+    )
+    info = patsy.dmatrix("0 + bs(z, df=6, include_intercept=True)", data).design_info
+    return res, peer, lambda z: np.pad(patsy.dmatrix(info, {"z": np.ravel(z)}), ((0, 0), (13, 0)))
+
+
+def agree(frame, test):
+    close(frame.iloc[:, :4], test.summary_frame().iloc[:, [0, 1, 4, 5]])
+
+
+def test_differences(data, pair):
+    (res, peer, rows), at = pair, [0.5, 2.0, 3.0]
+    curve = res.curve("lnK + lnw + 1")
+    agree(curve.relative_to(1).summary_frame(at), peer.t_test(rows(at) - rows(1)))
+    agree(curve.relative_to().summary_frame(at), peer.t_test(rows(at) - rows(data["z"]).mean(0)))
+    agree(
+        curve.relative_to(1).average().to_frame().T, peer.t_test(rows(data["z"]).mean(0) - rows(1))
+    )
+    close(curve.relative_to(1).relative_to()(at), curve.relative_to()(at))
+    close(curve.relative_to(1).derivative()(at), curve.derivative()(at))
+    close(curve.derivative().relative_to(1)(at), curve.derivative()(at) - curve.derivative()(1))
+    assert np.abs(curve.relative_to(1).summary_frame([1, 2]).loc[1]).max() < 1e-12
+
+
+def test_the_gap_between_levels_stays_a_curve_in_z(data):
+    curve = fit("fixed", data, "lnY ~ vc(lnL, by=[z, g], df=4)").curves["lnL"]
+    gap = curve.relative_to({"g": "a"})
+    close(gap([1, 2], "c"), curve([1, 2], "c") - curve([1, 2], "a"))
+    by_row = curve(data["z"], data["g"]) - curve(data["z"], "a")
+    close(gap.average()["coef"], by_row.mean())
+    close(gap.average(by="g")["coef"], pd.Series(by_row).groupby(data["g"]).mean())
+    close(curve.relative_to({"z": 1, "g": "b"})(2, "c"), curve(2, "c") - curve(1, "b"))
+
+
+def test_averages_by_group(data, pair):
+    res, peer, rows = pair
+    means = pd.DataFrame(rows(data["z"])).groupby(data["g"]).mean()
+    for by in ("g", data["g"][::-1], data["g"].to_numpy()):
+        found = res.curves["lnK"].average(by=by)
+        assert list(found.index) == ["a", "b", "c"]
+        agree(found, peer.t_test(means.to_numpy()))
+    lazy = PLVC.from_formula(FORMULA, dd.from_pandas(data, 3), weights="wt").fit(**CLUSTERED)
+    close(lazy.curves["lnK"].average(by="g"), found)
+    close(lazy.coefficients().cov_params(), res.coefficients().cov_params())
+
+
+def test_table_rows_and_their_covariance(data, pair):
+    res, peer, rows = pair
+    contrasts = np.vstack(
+        [np.eye(19)[0], rows(data["z"]).mean(0), rows(data["z"].quantile([0.25, 0.5, 0.75]))]
+    )
+    table, own = res.coefficients(), [0, 9, 10, 11, 12]
+    close(table.params.iloc[own], contrasts @ peer.params)
+    close(table.cov_params().iloc[own, own], contrasts @ peer.cov_params().to_numpy() @ contrasts.T)
+    chosen = res.coefficients([1.25, 3])
+    assert list(chosen.params.index[-3:]) == ["lnK (average)", "lnK (z=1.25)", "lnK (z=3)"]
+    close(
+        chosen.t_test("lnK (z=3) = lnK (z=1.25)").summary_frame(),
+        peer.t_test(rows(3) - rows(1.25)).summary_frame(),
+    )
+
+
+def test_every_kind_of_fit_agrees_with_itself_also_without_data(data, kind):
+    res = fit(kind, data)
+    table, curve = res.coefficients([1, 2]), res.curves["lnL"]
+    close(table.bse[["lnw", "lnL (average)"]], [res.bse["lnw"], curve.average()["std_err"]])
+    test = table.t_test("lnL (z=2) - lnL (z=1)").summary_frame().iloc[0, :2]
+    close(test, curve.relative_to(1).summary_frame([2]).iloc[0, :2])
+    before = res.coefficients().params, curve.relative_to().summary_frame()
+    res.remove_data()
+    close(pickle.loads(pickle.dumps(res.coefficients())).params, before[0])
+    close(pickle.loads(pickle.dumps(res.curves["lnL"].relative_to())).summary_frame(), before[1])
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("format1-*.pickle")), ids=lambda p: p.stem)
+def test_results_of_the_first_release(path):
+    res = PLVCResults.load(path)
+    curve = res.curves["Intercept"]
+    close(res.coefficients().params["Intercept (average)"], curve.average()["coef"])
+    close(curve.relative_to(1)(2), curve(2) - curve(1))
+    assert curve.relative_to().plot().axes
+
+
+def test_table_makers_set_curves_beside_ols(data):
+    table = fit("automatic", data, **CLUSTERED).coefficients()
+    fits = [smf.ols(LINEAR, data).fit(), table]
+    texts = [
+        summary_col(
+            fits, float_format="%.3f", info_dict={"N": lambda r: f"{r.nobs:.0f}"}
+        ).as_text(),
+        Stargazer(fits).render_html(),
+        ETable(fits, model_stats=["N", "r2", "se_type"]).make(type="tex"),
+    ]
+    for text in texts:
+        for piece in ("lnK (average)", f"{table.bse['lnK (average)']:.3f}", "300"):
+            assert piece in text
+        assert f"{table.rsquared:.3f}".rstrip("0") in text
+    assert "cluster" in texts[2]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda res: res.curves["lnL"].average(by="frim"), "Did you mean 'firm'"),
+        (lambda res: res.curves["lnL"].relative_to(99), "fitted range.*Choose a base"),
+        (lambda res: res.curves["lnL"].relative_to([1, 2]), "one value"),
+        (lambda res: res.curves["lnL"].relative_to({"zz": 1}), "Did you mean 'z'"),
+        (lambda res: res.coefficients([99]), "fitted range"),
+        (lambda res: res.plot(bands="unifrom"), "Did you mean 'uniform'"),
+        (lambda res: res.plot(data="hist"), "Did you mean 'histogram'"),
+        (lambda res: res.plot(view=98), "view must"),
+        (lambda res: res.plot(colour="red"), "Did you mean 'color'"),
+    ],
+)
+def test_refusals(res, call, message):
+    with pytest.raises(PLVCError, match=message):
+        call(res)
