@@ -7,7 +7,7 @@ and test follows from those. docs/architecture.md shows how to add an estimator.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -25,10 +25,14 @@ LeaveOut = Literal["nothing", "rows", "clusters"]
 
 @dataclass(frozen=True)
 class Dependence:
-    """How errors are related: by `ways` of clusters, or over `lags` in time."""
+    """How errors are related: by `ways` of clusters, or over `lags` in time.
+
+    With both, lags count within each cluster, or if the clusters are `periods` between them.
+    """
 
     ways: int = 0
     lags: tuple[float, ...] | None = None  # the weights of lags 1, 2, ...
+    periods: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.ways) or self.lags is not None
@@ -69,6 +73,7 @@ class Influence:
     bias: Floats | None = None  # times `variance`, a term of the meat for smoothing bias
     leave_out: LeaveOut = "nothing"  # what the fit behind each residual should omit
     tolerance: float = 1e-15  # the meat's eigenvalues below this share are rounding
+    absorbed: float = 0.0  # the share of the rows that effects spend, unseen in the leverages
     for_tests: "Influence | None" = None  # the same scores, mapped so as to undo shrinkage
 
     @cached_property
@@ -95,17 +100,29 @@ class RegressionScores:
                 leverage = (design @ local * design).sum(axis=1)
             yield Scores(block.which, block.columns, design, block.resid(self.coef), leverage)
 
+    @cached_property
+    def effects(self) -> tuple[Floats, ...]:
+        """Return the estimate of each absorbed effect, by level."""
+        tables = self.layout.absorbed.tables if self.layout.absorbed else ()
+        return tuple(table @ np.append(-self.coef, 1.0) for table in tables)
+
 
 def regression_influence(solution: Solution, nobs: int, null: NullSpace | None = None) -> Influence:
     """Return the influence of a least-squares solution, penalised or not."""
     layout, coef, root = solution.layout, solution.coef, solution.root
     gram = np.eye(root.shape[1]) if solution.gram is None else solution.gram
-    variance = solution.ssr / (nobs - 2 * np.trace(gram) + np.sum(gram**2))
-    scores, edf = RegressionScores(layout, coef, solution.smoother), float(solution.edf.sum())
+    spent = layout.absorbed.df if layout.absorbed else 0
+    variance = solution.ssr / (nobs - spent - 2 * np.trace(gram) + np.sum(gram**2))
+    scores, edf = (
+        RegressionScores(layout, coef, solution.smoother),
+        float(solution.edf.sum()) + spent,
+    )
     null = null or NullSpace.empty(layout)
-    return Influence(layout, coef, null, root, root, scores, edf, float(variance), gram)
+    found = Influence(layout.plain, coef, null, root, root, scores, edf, float(variance), gram)
+    return replace(found, absorbed=spent / nobs)
 
 
+InfluenceOf = Callable[[Solution, int, NullSpace | None], Influence]
 Size = tuple[float, int]  # df or bandwidth, and degree
 
 
@@ -156,6 +173,7 @@ class Description:
     interpolated: bool = False  # whether the splines only tabulate the curves
     curve_df: float | None = None  # of the richest curve behind the bands, after a choice
     centred: tuple[int, ...] = ()  # curves given mean zero, if not just the later additive ones
+    criterion: str = ""  # a short name for what was minimised, if not a sum of squares
 
 
 @dataclass(frozen=True)
@@ -180,6 +198,8 @@ class Estimate:
     for_constants: Influence | None = None
     for_curves: Influence | None = None
     hidden: tuple[int, ...] = ()
+    effects: tuple[Floats, ...] = ()  # by level
+    within_tss: float | None = None  # the sum of squares that the effects leave of y
 
 
 @dataclass(frozen=True)
@@ -199,4 +219,12 @@ class Estimator(ABC):
 
     def residual_maker(self, problem: Problem, null_has_curves: bool) -> ResidualMaker | None:
         """Return the fit that a specification test uses; None means least squares."""
+        return None
+
+    def instruments(self, problem: Problem, layout: Layout) -> Layout | None:
+        """Return the columns to which a layout's residuals are orthogonal, if not its own."""
+        return None
+
+    def efficient(self, robust: bool) -> "Estimator | None":
+        """Return the efficient form of the estimator; None means weighting by feasible GLS."""
         return None

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
@@ -11,10 +12,11 @@ from statsmodels.base.model import Model
 from plvc._typing import Floats
 from plvc.contract import Estimator
 from plvc.data.arrays import frame_and_formula
-from plvc.data.sample import Request, Sample, build_sample
-from plvc.data.table import read_table
+from plvc.data.sample import Request, Sample, build_sample, is_boolean
+from plvc.data.table import Table, read_table
 from plvc.design.blocks import dense_design
 from plvc.design.source import Rows, only
+from plvc.estimators.instruments import TwoStage
 from plvc.estimators.series import Series
 from plvc.exceptions import PLVCError, UnavailableError, check_option, checked
 from plvc.fitting.arguments import read_covariance, read_kernel
@@ -31,10 +33,9 @@ from plvc.storage.state import pack, unpack
 
 
 def _sample(
-    formula: Formula, data: Any, weights: Any, subset: Any, missing: Any, names: Mapping[str, Any]
+    formula: Formula, table: Table, weights: Any, missing: Any, names: Mapping[str, Any]
 ) -> Sample:
-    missing = check_option("missing", missing, ("drop", "raise"))
-    table, column = read_table(data, subset), None
+    missing, column = check_option("missing", missing, ("drop", "raise")), None
     if weights is not None:
         table, column = table.attach("weights", weights)
     sample = build_sample(Request(formula, table, missing, column), names)
@@ -99,7 +100,7 @@ class PLVC(Model):  # type: ignore[misc]
         # statsmodels' own constructor would build a dense design, so it is not called.
         options = read_options(df, degree, knots, basis)
         frame, formula = frame_and_formula(endog, exog, exog_vc, by, options)
-        self._hold(_sample(formula, frame, weights, None, missing, {}))
+        self._hold(_sample(formula, read_table(frame), weights, missing, {}))
 
     @classmethod
     @checked
@@ -117,7 +118,9 @@ class PLVC(Model):  # type: ignore[misc]
 
         ``vc(terms, by=z, df=None, degree=3, knots="quantile", basis="bspline",
         extrapolate="raise")`` gives each column of `terms`, and an implied intercept,
-        its own function of z. A formula is Python code: run none from a stranger.
+        its own function of z. After a bar come absorbed effects, and after another the
+        instruments: ``y ~ vc(x, by=z) | firm + year | x ~ q``.
+        A formula is Python code: run none from a stranger.
 
         Parameters
         ----------
@@ -139,7 +142,9 @@ class PLVC(Model):  # type: ignore[misc]
         """
         names = caller_names(eval_env, 2)
         model: PLVC = cls.__new__(cls)
-        model._hold(_sample(parse(formula, names), data, weights, subset, missing, names))
+        table = read_table(data, subset)
+        parsed = parse(formula, names, is_boolean=partial(is_boolean, table, names))
+        model._hold(_sample(parsed, table, weights, missing, names))
         return model
 
     def _hold(self, sample: Sample) -> None:
@@ -160,7 +165,7 @@ class PLVC(Model):  # type: ignore[misc]
         return self._sample
 
     def _fit(
-        self, estimator: Estimator, cov_type: Any = "HC0", cov_kwds: Any = None, use_t: Any = None
+        self, estimator: Estimator, cov_type: Any = None, cov_kwds: Any = None, use_t: Any = None
     ) -> PLVCResults:
         """Fit by any estimator that keeps the contract."""
         spec, sample = read_covariance(self._held("fit()"), cov_type, cov_kwds)
@@ -170,13 +175,13 @@ class PLVC(Model):  # type: ignore[misc]
     @checked
     def fit(
         self,
-        cov_type: str = "HC0",
+        cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
         *,
         criterion: str | None = None,
     ) -> PLVCResults:
-        r"""Fit by series least squares.
+        r"""Fit by series least squares, in two stages if the formula has instruments.
 
         With :math:`P` the regressors x times their bases in z, and :math:`M` the
         projection on :math:`P`,
@@ -185,17 +190,20 @@ class PLVC(Model):  # type: ignore[misc]
 
         Parameters
         ----------
-        cov_type : {"HC0", "HC1", "HC2", "HC3", "nonrobust", "cluster", "HAC"}
-            As in statsmodels' OLS on the full design [W, P]. "HC0" is
-            :math:`\hat\Phi^{-1} \hat\Omega \hat\Phi^{-1} / n`.
+        cov_type : str, optional
+            "HC0" to "HC3", "nonrobust", "cluster", "cluster-jk", "HAC", "hac-panel" or
+            "hac-groupsum", as in statsmodels' OLS on the full design [W, P]. The default
+            is "HC0", :math:`\hat\Phi^{-1} \hat\Omega \hat\Phi^{-1} / n`, or clusters on
+            the first effect where there are any.
         cov_kwds : dict, optional
             For "cluster", `groups`: one or two column names or arrays. For "HAC",
-            `maxlags` and `kernel`. Both take `use_correction` and `df_correction`.
+            `maxlags` and `kernel`; for panels, `time` too.
+            All take `use_correction` and `df_correction`.
         use_t : bool, optional
             Use t and F laws. By default only "nonrobust" does.
         criterion : {"cv", "gcv", "cp", "aicc", "bic"}, optional
             Chooses an unpenalised series wherever df is omitted or lists candidates.
-            By default, an omitted df gives a locally adaptive penalised spline, and
+            By default, an omitted df gives the automatic fit, and
             candidates are compared by "cv".
 
         Returns
@@ -204,7 +212,8 @@ class PLVC(Model):  # type: ignore[misc]
         """
         if criterion is not None:
             check_option("criterion", criterion, CRITERIA)
-        return self._fit(Series(criterion), cov_type, cov_kwds, use_t)
+        estimator = TwoStage(criterion) if self._encoding.instruments else Series(criterion)
+        return self._fit(estimator, cov_type, cov_kwds, use_t)
 
     @checked
     def fit_profile(

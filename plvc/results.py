@@ -16,10 +16,10 @@ from statsmodels.base.wrapper import ResultsWrapper
 
 from plvc._typing import Floats
 from plvc.curve import Curve, read_curve
-from plvc.design.blocks import dense_design, evaluate
+from plvc.design.blocks import dense_design
 from plvc.design.source import Source, by_row
 from plvc.exceptions import PLVCError, UnavailableError, check_alpha, checked, listing
-from plvc.fitting import prediction, refit
+from plvc.fitting import endogeneity, prediction, refit
 from plvc.fitting.checks import check_joint_test
 from plvc.fitting.descriptives import Descriptives
 from plvc.fitting.fit import Fit
@@ -285,14 +285,43 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
 
     @property
     def rsquared(self) -> float:
-        r"""The centred :math:`1 - SSR / \sum_i w_i (y_i - \bar y)^2`."""
+        r"""The centred :math:`1 - SSR / \sum_i w_i (y_i - \bar y)^2`.
+
+        First differences with no constant are not centred.
+        """
         total = self._fit.descriptives.tss
+        if self._fit.encoding.difference and not self._fit.encoding.effects:
+            total = self._fit.estimate.within_tss or 0.0
         return 1 - self.ssr / total if total else math.nan
 
     @property
     def rsquared_adj(self) -> float:
         """``1 - (1 - rsquared) (nobs - 1) / df_resid``."""
         return 1 - (1 - self.rsquared) * (self.nobs - 1) / self.df_resid
+
+    @property
+    def rsquared_within(self) -> float:
+        """One less `ssr` over the sum of squares that the effects, or differences, leave of y."""
+        if (total := self._fit.estimate.within_tss) is None:
+            raise UnavailableError("Only a fit with effects has a within R-squared. See rsquared.")
+        return 1 - self.ssr / total if total else math.nan
+
+    @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """The estimate of each absorbed effect, by level.
+
+        Each effect after the first is zero at its first level. They are sums with the curves
+        that have mean zero, and with none of the terms that were dropped.
+        """
+        found = zip(self._fit.encoding.effects, self._fit.estimate.effects, strict=True)
+        effects = {
+            one.name: pd.Series(own, one.labels, copy=True, name=one.name) for one, own in found
+        }
+        first, *rest = list(effects.values()) or [None]
+        for other in rest:
+            first += other.iloc[0]
+            other -= other.iloc[0]
+        return effects
 
     @property
     def llf(self) -> float:
@@ -316,8 +345,8 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
 
     @cached_property
     def _fitted(self) -> Source[Floats]:
-        layout, coef = self._fit.estimate.layout, self._fit.estimate.coef
-        return by_row(self._fit.problem.source, lambda rows: evaluate(layout, rows, coef))
+        estimate = self._fit.detached().estimate
+        return by_row(self._fit.problem.source, lambda rows: prediction.fitted(estimate, rows))
 
     @property
     def fittedvalues(self) -> Any:
@@ -334,6 +363,10 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
     @property
     def leverage(self) -> Any:
         r"""The hat values :math:`\partial \hat y_i / \partial y_i`."""
+        if self._fit.encoding.effects:
+            raise UnavailableError(
+                "Leverage on absorbed effects is never computed. Write them as C(...) to get it."
+            )
         sample, influence = self._fit.rows("leverage"), self._fit.with_influence.influence
         assert influence is not None
         hat = by_row(self._fit.problem.source, lambda rows: resid_and_leverage(influence, rows)[1])
@@ -509,7 +542,8 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
 
         :math:`\ln\sigma^2` is an additive penalised spline, fitted to
         :math:`\hat u^2 / (1 - h)` with Gamma loss. It shrinks to a constant when the
-        errors are homoskedastic. A chosen df or bandwidth is kept.
+        errors are homoskedastic. A chosen df or bandwidth is kept. With instruments this
+        is two-step GMM under the fit's covariance, or with `variance` weighted 2SLS.
 
         Parameters
         ----------
@@ -527,6 +561,52 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
         names = self._names("efficient()") if isinstance(variance, str) else {}
         fit = refit.efficient(self._fit, variance, cov_type, cov_kwds, names)
         return PLVCResults(self.model, fit)
+
+    # Instruments
+
+    @property
+    def first_stage(self) -> dict[str, "PLVCResults"]:
+        """Each endogenous variable's regression on the exogenous terms and the instruments."""
+        fits = endogeneity.first_stages(self._fit)
+        return {name: PLVCResults(self.model, fit) for name, fit in fits.items()}
+
+    def iv_diagnostics(self) -> pd.DataFrame:
+        r"""Test the instruments' strength and validity, and the need for them.
+
+        The first-stage F is a robust Wald statistic over its df, for each endogenous
+        variable given the others. Hansen's :math:`J = \hat u'Z \hat S^{-1} Z'\hat u` is taken at
+        the GMM estimate, and is NaN without surplus instruments. Wu-Hausman is the F test of
+        the first-stage residuals, added to least squares. Where an F's covariance is nearly
+        singular, the effective F stands in, with a df that is not a whole number.
+
+        Returns
+        -------
+        DataFrame
+            With columns "statistic", "df" and "pvalue".
+        """
+        return endogeneity.diagnostics(self._fit)
+
+    @checked
+    def anderson_rubin(self, name: str, alpha: float = 0.05) -> list[tuple[float, float]]:
+        r"""Return a confidence set that holds however weak the instruments are.
+
+        It has each :math:`b` at which a Wald test finds no effect of the excluded
+        instruments on :math:`y - b x`, given the exogenous terms.
+
+        Parameters
+        ----------
+        name : str
+            The model's one endogenous term, whose coefficient must be constant.
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        list of (float, float)
+            Intervals, whose ends may be infinite. The list is empty if no value fits.
+        """
+        check_alpha(alpha)
+        return endogeneity.anderson_rubin(self._fit, name, alpha)
 
     # Specification tests
 
@@ -564,7 +644,7 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
         -------
         SpecTest
         """
-        fit = self._fit
+        fit = run.with_dependence(self._fit)
         if (null is None) == (alternative is None):
             raise PLVCError(
                 "spec_test() needs one other model; this fit is the second. Give a "
@@ -604,9 +684,10 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
         -------
         SpecTest
         """
-        plan = run.plan(self._fit.inference.spec.dependence, n_boot, multiplier, seed, progress)
+        fit = run.with_dependence(self._fit)
+        plan = run.plan(fit.inference.spec.dependence, n_boot, multiplier, seed, progress)
         self._fit.rows("test_constancy()")
-        return run.test(*constancy_sides(self._fit, terms), plan)
+        return run.test(*constancy_sides(fit, terms), plan)
 
     # Tables and plots
 

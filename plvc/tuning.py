@@ -74,6 +74,13 @@ PAIR_LEVEL = 0.05  # of the score tests, taken together, that admit interactions
 MOST_PAIRED = (12, 4)  # variables whose pairs are tested, and pairs admitted, to bound the work
 VARIANCE_PRIOR = (4.0, 2.5)  # mean and deviation of log weights; constant variance is favoured
 
+# Instruments
+
+RICHER = 2  # splines in an instrument for each of a curve's; in an automatic curve, over the rule
+WEAK_F = 10.0  # the customary first-stage F, below which the bias exceeds a tenth of least squares'
+UNSTEADY = 0.01  # a direction with this share of the mean variance has no residuals to speak for it
+STRETCHES = 4  # of the index, in each of which the instruments' strength is judged
+
 # Inference
 
 CENTRAL = 0.98  # of an index, in figures and summaries: beyond it lie too few rows to read

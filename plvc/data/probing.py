@@ -136,7 +136,7 @@ def _check_operators(
         if isinstance(operator, ast.BitOr) and k == len(steps) - 1 and not logical:
             raise PLVCError(
                 f"In {code}, Python reads | as a bitwise or. There are no random effects; "
-                "write C(g) for fixed ones, or I((a > 0) | (b > 0)) for a condition."
+                "write y ~ x | g for fixed ones, or I((a > 0) | (b > 0)) for a condition."
             )
         if isinstance(operator, ast.BitAnd) and k == len(steps) - 1 and sides[1:] and not logical:
             raise PLVCError(

@@ -1,19 +1,23 @@
 """Evaluated factors as the columns of y, x and z, for the sample and for new data."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from plvc._typing import Floats, Ints, Mask
-from plvc.data.columns import HIDDEN, get_column, has_column, missing_column
+from plvc.data import panels
+from plvc.data.columns import HIDDEN, get_column, has_column, label_codes, missing_column
 from plvc.data.probing import fingerprint, rows_read
 from plvc.data.table import Table
 from plvc.data.values import Value, evaluate, infinite_error
-from plvc.design.source import Rows
+from plvc.design.source import InMemory, Rows, only
 from plvc.exceptions import PLVCError, warn
-from plvc.formula.encoding import Encoding, Factor, Index, Kind, level_codes
+from plvc.formula.encoding import Calendar, Encoding, Factor, Index, Kind, level_codes
 from plvc.formula.expressions import Expression
+from plvc.formula.parse import label_key
 from plvc.formula.transforms import with_transforms
 
 
@@ -63,6 +67,20 @@ def encode(
     return Rows(y, tuple(x), tuple(z))
 
 
+def with_periods(
+    difference: tuple[str, str, Calendar], rows: Rows, values: Mapping[str, Value], keep: Mask
+) -> Rows:
+    """Give the kept rows their unit, as the first of their groups, and their period."""
+    if not len(rows):
+        return replace(
+            rows, groups=(np.empty(0, dtype=np.uint64),), time=np.empty(0, dtype=np.int64)
+        )
+    unit, time = (values[label_key(code)] for code in difference[:2])
+    units = label_codes(pd.Series(unit.kind.labels))[unit.data[keep]]
+    own = panels.periods(difference[1], difference[2], time.kind.labels)
+    return replace(rows, groups=(units,), time=own[time.data[keep]])
+
+
 def across_partitions(expression: Expression) -> PLVCError:
     """Return the error for code that needs other rows, on Dask data."""
     return PLVCError(
@@ -110,7 +128,7 @@ def _as_fitted(
 def _checked(factor: Factor, value: Value, frame: Any) -> Value:
     """Make sure that new values are of the fitted kind."""
     expression, kind = factor.expression, value.kind
-    if factor.levels is not None or value.missing.all():
+    if factor.levels is not None or kind.name == "labels" or value.missing.all():
         return value
     if factor.time and expression.source == "_c0":
         index = Index(expression.code, expression.code, None, factor.time)
@@ -127,10 +145,19 @@ def _checked(factor: Factor, value: Value, frame: Any) -> Value:
     return value
 
 
+def _needed(encoding: Encoding) -> list[str]:
+    return [*encoding.for_prediction.predictors, *encoding.label_keys]
+
+
 def partitioned_columns(encoding: Encoding, frame: Any) -> list[Hashable]:
     """List the columns that a prediction reads from a Dask frame, if it can make one."""
     columns: list[Hashable] = []
-    for expression in (encoding.factors[code].expression for code in encoding.predictors):
+    if encoding.difference:
+        raise PLVCError(
+            "A first difference needs each row's previous period, which Dask's partitions do not "
+            "share. Use fittedvalues, or predict a pandas frame."
+        )
+    for expression in (encoding.factors[code].expression for code in _needed(encoding)):
         if expression.reads in ("nearby rows", "all rows"):
             raise across_partitions(expression)
         columns += expression.columns
@@ -142,12 +169,22 @@ def partitioned_columns(encoding: Encoding, frame: Any) -> list[Hashable]:
 def encode_new(encoding: Encoding, frame: Any, table: Table | None) -> tuple[Rows, Mask]:
     """Encode the complete rows of new data, and mark them. `table` is the fit's, if it is held."""
     factors, names = (
-        [encoding.factors[code] for code in encoding.predictors],
+        {code: encoding.factors[code] for code in _needed(encoding)},
         encoding.scope.opened(),
     )
-    known = [name for one in factors for name in one.expression.columns if has_column(frame, name)]
+    known = [n for one in factors.values() for n in one.expression.columns if has_column(frame, n)]
     keep, values = np.ones(len(frame), dtype=bool), {}
-    for code, factor in zip(encoding.predictors, factors, strict=True):
+    for code, factor in factors.items():
         values[code] = _checked(factor, _as_fitted(factor, frame, names, table, known), frame)
         keep &= ~values[code].missing
-    return encode(encoding, values, keep, response=False), keep
+    rows = encode(encoding.for_prediction, values, keep, response=False)
+    if encoding.difference:
+        source = InMemory(with_periods(encoding.difference, rows, values, keep))
+        found = panels.differenced(source, [len(rows)], encoding.difference[:2])
+        rows, keep[keep.copy()] = only(found.rows), only(found.current)
+    for effect in encoding.effects:
+        codes = panels.effect_codes(effect, values, keep)
+        rows = replace(rows, effects=(*rows.effects, codes))
+        if unseen := int(np.count_nonzero(codes < 0)):
+            panels.warn_unseen(effect, unseen)
+    return rows, keep

@@ -8,12 +8,14 @@ from itertools import accumulate
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from plvc._typing import Mask
+from plvc.data import panels
 from plvc.data.binding import bind
 from plvc.data.columns import HIDDEN, get_column, label_codes, read_weights
 from plvc.data.probing import probe, rows_read
-from plvc.data.rows import across_partitions, encode
+from plvc.data.rows import across_partitions, encode, with_periods
 from plvc.data.screening import (
     Screened,
     Totals,
@@ -24,7 +26,7 @@ from plvc.data.screening import (
     totals_of,
 )
 from plvc.data.table import Table
-from plvc.data.values import evaluate, infinite_error, missing_before_learning, run
+from plvc.data.values import Value, evaluate, infinite_error, missing_before_learning, run
 from plvc.design.basis import Layout
 from plvc.design.problem import Problem
 from plvc.design.source import Rows, Source, add, only
@@ -33,7 +35,7 @@ from plvc.formula import transforms
 from plvc.formula.coding import code_model, levels_of
 from plvc.formula.encoding import Encoding, Factor
 from plvc.formula.expressions import Expression
-from plvc.formula.parse import Formula
+from plvc.formula.parse import Formula, label_key
 from plvc.formula.scope import Scope
 
 
@@ -52,7 +54,8 @@ class Request:
 class Sample:
     """The rows in use. `keep` marks them in the table, and `counts` is by partition.
 
-    `names` are the functions and numbers that later formulas may use.
+    `names` are the functions and numbers that later formulas may use. First differences draw on
+    the rows marked `involved`. `lone` counts singletons, and rows that lack a previous period.
     """
 
     request: Request
@@ -63,6 +66,8 @@ class Sample:
     missing: int
     weightless: int
     names: Mapping[str, Any] = field(default_factory=dict)
+    involved: Source[Mask] | None = None
+    lone: tuple[int, int] = (0, 0)
 
     def labels(self) -> Source[Any]:
         """Return the index labels of the rows in use."""
@@ -160,10 +165,16 @@ def _screen_partition(
 
 def _factors(request: Request, readers: Mapping[str, _Reader], totals: Totals) -> dict[str, Factor]:
     formula, dtypes = request.formula, request.table.frame.dtypes
-    terms = [*formula.constant, *(term for v in formula.varying for term in v.terms)]
+    both = [formula, formula.instruments] if formula.instruments else [formula]
+    curves = [varying for one in both for varying in one.varying]
+    terms = [
+        *(t for one in both for t in one.constant),
+        *(t for v in curves for t in v.terms),
+        formula.endogenous,
+    ]
     roles = {
         "response": [formula.response] if formula.response else [],
-        "index": [code for varying in formula.varying for code in varying.by],
+        "index": [code for varying in curves for code in varying.by],
         "regressor": [code for term in terms for code in term],
     }
     for role, codes in roles.items():
@@ -223,6 +234,10 @@ def _sample(
         tuple(coding.indexes),
         tuple(coding.coefficients),
         scope,
+        own=coding.own,
+        instruments=(formula.endogenous, formula.instruments.codes)
+        if formula.instruments
+        else None,
     )
 
     def rows_of(part: Screened, start: int) -> Rows:
@@ -237,10 +252,96 @@ def _sample(
         tuple(len(index.levels or ()) for index in coding.indexes),
         tuple(index.name for index in coding.indexes),
         tuple(coefficient.names for coefficient in coding.coefficients),
+        instruments=coding.instruments,
     )
     keep, counts = parts.map(lambda part: part.keep), tuple(totals.counts)
     sample = Sample(request, encoding, problem, keep, counts, totals.missing, totals.weightless)
+    values = parts.map(lambda part: part.values)
+    if formula.difference:
+        sample = _differenced(sample, values)
+    if formula.effects:
+        sample, rest = _with_effects(sample, values)
+        if (
+            rest is not None
+        ):  # start again, so that levels, transforms and knots forget the singletons
+            found = _sample(request, expressions, scope, rest)
+            lone = sample.problem.nobs - found.problem.nobs, 0
+            return replace(found, missing=totals.missing, weightless=totals.weightless, lone=lone)
     return _with_codes(sample, request) if request.groups else sample
+
+
+def _within(outer: Source[Mask], inner: Source[Mask]) -> Source[Mask]:
+    """Mark, in the table, the rows that `inner` marks among those that `outer` does."""
+
+    def combine(first: Mask, second: Mask) -> Mask:
+        both = first.copy()
+        both[first] = second
+        return both
+
+    return outer.map(combine, inner)
+
+
+def _renumbered(sample: Sample, source: Source[Rows], keep: Source[Mask]) -> Sample:
+    counts = tuple(source.reduce(lambda rows: [len(rows)], add))
+    source = source.map(lambda rows, start: replace(rows, start=start), starts(counts))
+    return replace(
+        sample,
+        problem=replace(sample.problem, source=source, nobs=sum(counts)),
+        keep=keep,
+        counts=counts,
+    )
+
+
+def _differenced(sample: Sample, values: Source[Mapping[str, Value]]) -> Sample:
+    """Subtract from each row its unit's previous period."""
+    assert sample.request.formula.difference is not None
+    unit, time = names = sample.request.formula.difference
+    times = values.map(lambda own: own[label_key(time)].kind.labels if own else pd.Index([]))
+    calendar = panels.calendar_of(time, times)
+    source = sample.problem.source.map(
+        partial(with_periods, (unit, time, calendar)), values, sample.keep
+    )
+    found = panels.differenced(source, sample.counts, names)
+    new = _renumbered(sample, found.rows, _within(sample.keep, found.current))
+    if not new.problem.nobs:
+        raise PLVCError(
+            f"No {unit} has rows in two consecutive periods of {time}: there are no differences. "
+            "Number the periods 1, 2, ..., or absorb the effect instead of differencing."
+        )
+    levels = sample.problem.source.map(
+        lambda rows, own: rows.take(np.flatnonzero(own)), found.involved
+    )
+    return replace(
+        new,
+        encoding=replace(sample.encoding, difference=(unit, time, calendar)),
+        problem=replace(new.problem, undifferenced=levels),
+        involved=_within(sample.keep, found.involved),
+        lone=(0, sample.problem.nobs - new.problem.nobs),
+    )
+
+
+def _with_effects(
+    sample: Sample, values: Source[Mapping[str, Value]]
+) -> tuple[Sample, Source[Mask] | None]:
+    """Code the effects. If there are singletons to drop, also mark the rows that would be left."""
+    keep, terms = sample.keep, sample.request.formula.effects
+    effects = tuple(panels.find_effect(codes, values, keep) for codes in terms)
+    codes = values.map(
+        lambda own, rows: tuple(panels.effect_codes(e, own, rows) for e in effects), keep
+    )
+    sizes = tuple(effect.size for effect in effects)
+    if (alive := panels.without_singletons(codes, sizes)) is not None:
+        if sample.involved is None:
+            return sample, _within(keep, alive)
+        source = sample.problem.source.map(lambda rows, own: rows.take(np.flatnonzero(own)), alive)
+        fewer = _renumbered(sample, source, _within(keep, alive))
+        lone = sample.problem.nobs - fewer.problem.nobs, sample.lone[1]
+        return _with_effects(replace(fewer, lone=lone), values)
+    source = sample.problem.source.map(lambda rows, own: replace(rows, effects=own), codes)
+    problem = replace(sample.problem, source=source, effects=sizes)
+    return replace(
+        sample, encoding=replace(sample.encoding, effects=effects), problem=problem
+    ), None
 
 
 def build_sample(
@@ -253,6 +354,11 @@ def build_sample(
         for code in formula.codes:
             expression, table = bind(code, table, names, scope)
             expressions[code] = probe(expression, table, scope)
+        for code in formula.label_codes:
+            expression, table = bind(code, table, names, scope)
+            expressions[label_key(code)] = replace(
+                probe(expression, table, scope), code=label_key(code)
+            )
         return _sample(replace(request, table=table), expressions, scope, within)
     except PLVCError as error:
         unquoted = re.sub(r"""(['"]).*?\1""", "", formula.text)
@@ -268,14 +374,20 @@ def narrowed(sample: Sample, within: Source[Mask], request: Request | None = Non
     expressions = {code: one.expression for code, one in sample.encoding.factors.items()}
     found = _sample(request or sample.request, expressions, sample.encoding.scope, within)
     missing = sample.missing + found.missing
-    return replace(found, missing=missing, weightless=sample.weightless, names=sample.names)
+    lone = sample.lone[0] + found.lone[0], max(sample.lone[1], found.lone[1])
+    return replace(
+        found, missing=missing, weightless=sample.weightless, names=sample.names, lone=lone
+    )
 
 
 def _with_codes(sample: Sample, request: Request) -> Sample:
     groups = request.groups
 
     def attach(rows: Rows, frame: Any, keep: Mask) -> Rows:
-        return replace(rows, groups=tuple(label_codes(get_column(frame, n)[keep]) for n in groups))
+        columns = (get_column(frame, name) for name in groups)
+        return replace(
+            rows, groups=tuple(label_codes(c if keep.all() else c[keep]) for c in columns)
+        )
 
     source = sample.problem.source.map(attach, request.table.partitions(groups), sample.keep)
     return replace(sample, request=request, problem=sample.problem.with_source(source))
@@ -294,5 +406,42 @@ def with_clusters(sample: Sample, ways: list[Any]) -> Sample:
         return sum(int(get_column(frame, name).isna().to_numpy()[keep].sum()) for name in groups)
 
     if table.partitions(groups).map(unlabelled, sample.keep).reduce(int, add):
-        return narrowed(sample, sample.keep, request)
+        return narrowed(sample, sample.involved or sample.keep, request)
     return _with_codes(sample, request)
+
+
+def clustered_on_effect(sample: Sample) -> Sample:
+    """Make the levels of the first effect the clusters, or the units of first differences."""
+    table, encoding = sample.request.table, sample.encoding
+    if encoding.difference:
+        factor = encoding.factors[label_key(encoding.difference[0])]
+        names = encoding.scope.opened()
+
+        def attach(rows: Rows, frame: Any, keep: Mask) -> Rows:
+            if not keep.any():
+                return replace(rows, groups=(np.empty(0, dtype=np.uint64),))
+            value = evaluate(factor.expression, frame, names)
+            return replace(
+                rows, groups=(label_codes(pd.Series(value.kind.labels))[value.data[keep]],)
+            )
+
+        source = sample.problem.source.map(
+            attach, table.partitions(factor.expression.columns), sample.keep
+        )
+    else:
+        codes = panels.cluster_codes(encoding.effects[0])
+        source = sample.problem.source.map(
+            lambda rows: replace(rows, groups=(codes[rows.effects[0]],))
+        )
+    request = replace(sample.request, groups=())
+    return replace(sample, request=request, problem=sample.problem.with_source(source))
+
+
+def is_boolean(table: Table, names: Mapping[str, Any], code: str) -> bool:
+    """Say whether a factor's code gives truth values."""
+    try:
+        expression, own = bind(code, table, names, scope := Scope())
+        frame = own.frame._meta_nonempty if own.lazy else own.frame.iloc[:100]
+        return evaluate(expression, frame, scope.opened()).kind.name == "bool"
+    except PLVCError:
+        return False

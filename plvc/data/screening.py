@@ -77,6 +77,8 @@ def screen(
 
 
 def _contents(value: Value, keep: Mask, every: bool) -> Contents:
+    if value.kind.name == "labels":
+        return Contents(Kind("labels"))
     kind, data = value.kind, value.data if every else value.data[keep]
     if data.ndim == 1:
         used = np.flatnonzero(np.bincount(data))[: MAX_COLUMNS + 1]
@@ -120,7 +122,7 @@ def merge_totals(first: Totals, second: Totals) -> Totals:
 
 def check_totals(totals: Totals, missing: str) -> None:
     """Refuse infinite values, an empty sample, and gaps that the user ruled out."""
-    gaps = listing(f"{name} ({count})" for name, count in totals.gaps.items())
+    gaps = listing(f"{name.removeprefix('| ')} ({count})" for name, count in totals.gaps.items())
     if totals.missing and missing == "raise":
         raise PLVCError(
             f"missing='raise', and {totals.missing} rows have missing values, in {gaps}. "

@@ -13,6 +13,7 @@ from plvc.data.columns import as_column, floats, get_column, is_numeric, tidy
 from plvc.exceptions import PLVCError, counted
 from plvc.formula.encoding import Kind
 from plvc.formula.expressions import Expression, is_transform, traced
+from plvc.formula.parse import label_key
 from plvc.formula.scope import FALLBACK, Unavailable
 from plvc.formula.times import time_scale
 
@@ -91,6 +92,9 @@ def classify(code: str, result: Any, index: Any) -> Value:
         return Value(Kind("numeric", matrix.shape[1]), matrix, np.isnan(matrix).any(axis=1))
     column = tidy(data if isinstance(data, pd.Series) else as_column(data))
     ordered = isinstance(column.dtype, pd.CategoricalDtype)
+    if code.startswith(label_key("")):
+        codes, labels = pd.factorize(column)
+        return Value(Kind("labels", labels=pd.Index(labels)), codes, codes < 0)
     if box is None and (time := time_scale(column)):
         days = time.to_days(column)
         return Value(Kind("time", time=time), days[:, None], np.isnan(days))

@@ -6,7 +6,7 @@ finds the first of them and `local` gives their values, one row a function.
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, pairwise
 
@@ -184,11 +184,34 @@ class Part:
         return kronecker(rows).ravel()
 
 
+@dataclass(frozen=True, eq=False)
+class Absorbed:
+    """Each effect's coefficients, by level, for the columns of [design, y].
+
+    The effects spend `df` degrees of freedom, which is a `share` of the rows.
+    """
+
+    tables: tuple[Floats, ...]
+    df: int
+    share: float
+
+
 @dataclass(frozen=True)
 class Layout:
-    """The columns of a design, part by part."""
+    """The columns of a design, part by part, less any `absorbed` effects."""
 
     parts: tuple[Part, ...]
+    absorbed: Absorbed | None = field(default=None, compare=False)
+
+    @property
+    def plain(self) -> "Layout":
+        """Return the columns as they are written."""
+        return self if self.absorbed is None else Layout(self.parts)
+
+    def columns_of(self, parts: Iterable[Part]) -> Ints:
+        """Return the positions of some parts' columns."""
+        places = [np.arange(self.size)[self.slices[self.parts.index(part)]] for part in parts]
+        return np.concatenate([np.empty(0, dtype=int), *places])
 
     @cached_property
     def slices(self) -> tuple[slice, ...]:

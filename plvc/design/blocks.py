@@ -43,16 +43,16 @@ def _width(layout: Layout, split: frozenset[int]) -> int:
 
 
 @lru_cache(maxsize=32)
-def _cuts(layout: Layout) -> dict[int, Floats]:
+def _cuts(margins: tuple[Margin, ...]) -> dict[int, Floats]:
     cuts: dict[int, Floats] = {}
-    for margin in layout.margins:
+    for margin in margins:
         cuts[margin.index] = np.union1d(cuts.get(margin.index, []), margin.cuts)
     return cuts
 
 
 def chunk_size(layout: Layout) -> int:
     """Rows in a unit of work: enough to fill a block in every interval."""
-    cells = math.prod(len(cuts) + 1 for cuts in _cuts(layout).values())
+    cells = math.prod(len(cuts) + 1 for cuts in _cuts(layout.margins).values())
     return min(max(2 * CHUNK, 9000 * cells), 4 * CHUNK)
 
 
@@ -63,7 +63,7 @@ def dense_step(columns: int) -> int:
 
 def _plan(layout: Layout, count: int) -> frozenset[int]:
     """Choose the indexes to group by; with few rows, a wide block is faster."""
-    cuts = _cuts(layout)
+    cuts = _cuts(layout.margins)
 
     def cost(split: frozenset[int]) -> float:
         cells = min(math.prod(len(cuts[k]) + 1 for k in split), count)
@@ -80,7 +80,7 @@ def _plan(layout: Layout, count: int) -> frozenset[int]:
 
 def _cells(layout: Layout, rows: Rows, split: frozenset[int]) -> list[Ints]:
     coded = {m.index for m in layout.margins if isinstance(m, Levels)}
-    cuts = _cuts(layout)
+    cuts = _cuts(layout.margins)
     kind = np.min_scalar_type(math.prod(len(cuts[k]) + 1 for k in split))
     key = np.zeros(len(rows), dtype=kind)
     for k in sorted(split):
@@ -128,6 +128,12 @@ def _build(
         columns[top : top + len(own)] = place.start + own
         top += len(own)
     transposed[-1] = y
+    if rows.before is not None:
+        transposed[:-1] -= _build(layout.plain, rows.before, which, split, width).design.T
+    for table, codes in zip(
+        layout.absorbed.tables if layout.absorbed else (), rows.effects, strict=False
+    ):
+        transposed -= table.take(codes[which], axis=0).T
     if rows.weights is not None:
         transposed *= np.sqrt(rows.weights[which])
     return Block(which, columns, transposed.T)
@@ -137,7 +143,8 @@ def blocks(layout: Layout, rows: Rows, in_order: bool = False) -> Iterator[Block
     """Yield blocks that cover each row once; `in_order` gives full-width runs."""
     if not len(rows):
         return
-    split = frozenset() if in_order else _plan(layout, len(rows))
+    dense = in_order or layout.absorbed is not None or rows.before is not None
+    split = frozenset() if dense else _plan(layout, len(rows))
     width = _width(layout, split)
     height = max(BLOCK_VALUES // width, 4 * width, 1024)
     if not split:
@@ -180,4 +187,4 @@ def evaluate(layout: Layout, rows: Rows, coef: Floats) -> Floats:
             total[top : top + len(some)] += (
                 own if part.column is None else own * some.x[part.column]
             )
-    return total
+    return total if rows.before is None else total - evaluate(layout, rows.before, coef)

@@ -217,3 +217,12 @@ def residual_sum(factor: Floats, coef: Floats) -> float:
 def least_squares(layout: Layout, factor: Floats) -> Solution:
     """Solve without a penalty, dropping redundant columns."""
     return solve(layout, factor, independent_columns(factor[:, :-1], layout.varying))
+
+
+def projector(factor: Floats, columns: Ints) -> Floats:
+    """Return the matrix that turns coefficients into those of their fit on some columns."""
+    design, chosen = factor[:, :-1], columns[unexplained(factor[:, columns], factor[:, :0])[0]]
+    basis, upper = np.linalg.qr(design[:, chosen])
+    found = np.zeros((design.shape[1],) * 2)
+    found[chosen] = linalg.solve_triangular(upper, basis.T @ design)
+    return found

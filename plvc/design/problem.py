@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from plvc._typing import Floats
-from plvc.design.basis import Layout, Levels, Margin, Power, Spline, basis_matrix
+from plvc.design.basis import Layout, Levels, Margin, Part, Power, Spline, basis_matrix, kronecker
+from plvc.design.effects import Dummies, absorb, dummies_of, nested, without_rounding
+from plvc.design.lstsq import factorise
 from plvc.design.quantiles import Distribution, describe
 from plvc.design.source import Rows, Source, scan
 from plvc.exceptions import PLVCError
@@ -36,11 +38,36 @@ class Term:
 
 
 @dataclass(frozen=True)
+class Instruments:
+    """The endogenous columns of x and of z, and the excluded instruments.
+
+    `variables` names the endogenous variables and gives their columns of x. Plain instruments
+    are `columns` of x, and the numeric ones `indexes` in z too. `written` has the parts of any
+    vc() among them, and `terms` their options.
+    """
+
+    endogenous_columns: tuple[int, ...]
+    endogenous_indexes: tuple[int, ...]
+    variables: dict[str, int]
+    columns: tuple[int, ...]
+    indexes: tuple[int, ...]
+    written: Layout
+    terms: tuple[Term, ...]
+    names: tuple[str, ...]  # of the plain ones
+    text: str
+
+    def is_endogenous(self, part: Part) -> bool:
+        indexes = (margin.index in self.endogenous_indexes for margin in part.margins)
+        return part.column in self.endogenous_columns or any(indexes)
+
+
+@dataclass(frozen=True)
 class Problem:
     """A sample and a model whose varying parts have no bases yet.
 
     `levels` counts the levels of each index, and is 0 for a continuous one. `names`
-    has the names of each part's columns, or of its curve.
+    has the names of each part's columns, or of its curve. `effects` counts the levels of each
+    absorbed effect. For first differences, `undifferenced` has the rows behind them.
     """
 
     source: Source[Rows]
@@ -50,12 +77,15 @@ class Problem:
     levels: tuple[int, ...]
     index_names: tuple[str, ...]
     names: tuple[tuple[str, ...], ...] = ()
+    effects: tuple[int, ...] = ()
+    undifferenced: Source[Rows] | None = None
+    instruments: Instruments | None = None
 
     @cached_property
     def distributions(self) -> dict[int, Distribution]:
         found = {}
         for k in sorted({k for term in self.terms for k in self.continuous(term)}):
-            found[k] = describe(self.source.map(lambda rows, k=k: rows.z[k]))
+            found[k] = describe(self.observed.map(lambda rows, k=k: rows.z[k]))
             if found[k].distinct < 2:
                 raise PLVCError(
                     f"The index {self.index_names[k]} is constant ({found[k].low:g} in "
@@ -77,7 +107,32 @@ class Problem:
     @property
     def df_free(self) -> int:
         """Return the number of rows, less any degrees of freedom spent outside the design."""
-        return self.nobs
+        return self.nobs - sum(size - 1 for size in self.effects) - bool(self.effects)
+
+    @property
+    def observed(self) -> Source[Rows]:
+        """Return the rows over which z is distributed."""
+        return self.undifferenced or self.source
+
+    @cached_property
+    def dummies(self) -> Dummies:
+        return dummies_of(self.source, self.effects)
+
+    @cached_property
+    def nested(self) -> list[bool]:
+        """Mark the effects that are nested in the clusters."""
+        return nested(self.source, self.effects) if self.effects else []
+
+    def factorise(self, layout: Layout) -> tuple[Layout, Floats]:
+        """Return the layout with any effects absorbed, and the R of [design, y] on it."""
+        if self.effects:
+            return absorb(self.source, layout.plain, self.dummies, self.nobs)
+        factor = factorise(self.source, layout)
+        if self.undifferenced is None:
+            return layout, factor
+        return layout, without_rounding(
+            factor, np.linalg.norm(factorise(self.observed, layout), axis=0)
+        )
 
     def term_of(self, part: int) -> Term:
         return next(term for term in self.terms if part in term.parts)
@@ -149,10 +204,11 @@ class Problem:
                 f"The design would have {layout.size:,} columns; the limit is "
                 f"{MAX_COLUMNS:,}. Lower df, or use fewer indexes or terms."
             )
-        if layout.size >= self.nobs:
+        if layout.size >= self.df_free:
             raise PLVCError(
                 f"Too few rows: the design has {layout.size} columns but only "
-                f"{self.nobs} rows are usable, and it needs more rows than columns. "
+                f"{self.df_free} rows are usable{', beyond the effects' * bool(self.effects)}, "
+                "and it needs more rows than columns. "
                 "Lower df, use fewer terms, or supply more rows."
             )
         return layout
@@ -192,14 +248,35 @@ def basis_means(
     return sums / count
 
 
+def levelless(problem: Problem, layout: Layout, factor: Floats) -> dict[int, Floats]:
+    """Map each curve whose level is not its own to rows that mark the columns sharing a level.
+
+    An earlier curve of the same regressor may take the level, or the effects: those of each
+    category of the index, if they take them all.
+    """
+    found: dict[int, Floats] = {k: np.ones((1, layout.parts[k].size)) for k in later_curves(layout)}
+    for k, part in enumerate(layout.parts) if problem.effects or problem.undifferenced else ():
+        own = factor[:, layout.slices[k]]
+        sides = [np.eye(m.size) if isinstance(m, Levels) else np.ones(m.size) for m in part.margins]
+        smooth = any(not isinstance(margin, Levels) for margin in part.margins)
+        for marks in (kronecker(sides) if smooth else None, np.ones((1, part.size))):
+            lost = marks is not None and np.linalg.norm(
+                own @ (marks * part.flat).T
+            ) < 1e-8 * np.linalg.norm(own)
+            if part.varying and marks is not None and lost:
+                found[k] = marks
+                break
+    return found
+
+
 def centring_rows(problem: Problem, layout: Layout, factor: Floats) -> Floats:
-    """Return rows that give each additive curve after the first a mean of zero.
+    """Return rows that give each curve without a level of its own a mean of zero.
 
     The data leave this direction free, so least squares meets them exactly.
     """
-    rows = np.zeros((len(centred := later_curves(layout)), layout.size))
-    for row, k in zip(rows, centred, strict=True):
-        place = layout.slices[k]
-        means = basis_means(problem.source, layout.parts[k].margins)
-        row[place] = means * np.linalg.norm(factor[:, place])
-    return rows
+    rows = [np.zeros((0, layout.size))]
+    for k, marks in levelless(problem, layout, factor).items():
+        place, means = layout.slices[k], basis_means(problem.observed, layout.parts[k].margins)
+        rows.append(np.zeros((len(marks), layout.size)))
+        rows[-1][:, place] = marks * means * np.linalg.norm(factor[:, place])
+    return np.vstack(rows)

@@ -42,6 +42,9 @@ class Rows:
     weights: Floats | None = None
     groups: tuple[Ints, ...] = ()
     start: int | Ints = 0
+    effects: tuple[Ints, ...] = ()  # each row's level of each absorbed effect
+    time: Ints | None = None  # its period
+    before: "Rows | None" = None  # the previous period, whose design is subtracted; y already is
 
     def __len__(self) -> int:
         return len(self.y)
@@ -69,6 +72,9 @@ class Rows:
             None if self.weights is None else self.weights[which],
             tuple(codes[which] for codes in self.groups),
             start,
+            tuple(codes[which] for codes in self.effects),
+            None if self.time is None else self.time[which],
+            None if self.before is None else self.before.take(which),
         )
 
     def chunks(self, step: int, whole_groups: bool = False) -> list["Rows"]:
@@ -89,6 +95,8 @@ def concatenate(pieces: Sequence[Rows]) -> Rows:
         return tuple(np.concatenate(column) for column in columns)
 
     weights = [piece.weights for piece in pieces if piece.weights is not None]
+    times = [piece.time for piece in pieces if piece.time is not None]
+    earlier = [piece.before for piece in pieces if piece.before is not None]
     return Rows(
         np.concatenate([piece.y for piece in pieces]),
         join("x"),
@@ -96,6 +104,9 @@ def concatenate(pieces: Sequence[Rows]) -> Rows:
         np.concatenate(weights) if weights else None,
         join("groups"),
         np.concatenate([piece.positions for piece in pieces]),
+        join("effects"),
+        np.concatenate(times) if times else None,
+        concatenate(earlier) if earlier else None,
     )
 
 
@@ -242,8 +253,8 @@ def run_starts(codes: Ints) -> Ints:
     return np.flatnonzero(np.append(len(codes) > 0, codes[1:] != codes[:-1]))
 
 
-def gather_clusters(source: Source[Rows], ways: tuple[int, ...]) -> Source[Rows]:
-    """Bring together, and sort, the rows that share their labels in `ways`."""
+def _dealt(source: Source[Rows], ways: tuple[int, ...]) -> Source[Rows]:
+    """Bring together the rows that share their labels in `ways`."""
 
     def split(rows: Rows, hands: int) -> list[Rows]:
         codes = reduce(lambda a, b: mix(a.copy()) + b, (rows.groups[k] for k in ways))
@@ -254,7 +265,28 @@ def gather_clusters(source: Source[Rows], ways: tuple[int, ...]) -> Source[Rows]
         return [rows.take(np.flatnonzero(hand == k)) for k in range(hands)]
 
     def join(pieces: list[Rows]) -> Rows:
-        rows = pieces[0] if len(pieces) == 1 else concatenate(pieces)
-        return rows.take(np.argsort(rows.groups[0]))
+        return pieces[0] if len(pieces) == 1 else concatenate(pieces)
 
     return source.exchange(split, join)
+
+
+def gather_clusters(source: Source[Rows], ways: tuple[int, ...]) -> Source[Rows]:
+    """Bring together, and sort, the rows that share their labels in `ways`."""
+    return _dealt(source, ways).map(lambda rows: rows.take(np.argsort(rows.groups[0])))
+
+
+def scan_clusters(
+    source: Source[Rows], ways: tuple[int, ...], function: Callable[[Rows], U], step: int
+) -> U:
+    """Add up summaries of chunks of whole, sorted clusters, with no sorted copy of all rows."""
+    threads = not source.lazy
+
+    def summarise(rows: Rows) -> U:
+        order = np.argsort(rows.groups[0])
+        codes = rows.groups[0][order]
+        edges = np.unique(np.searchsorted(codes, codes[step::step]))
+        chunks = np.split(order, edges[edges > 0])
+        return reduce(add, each(lambda own: function(rows.take(own)), chunks, threads))
+
+    total: U = _dealt(source, ways).reduce(summarise, add)
+    return total

@@ -29,7 +29,8 @@ def skedastic_function(
 
     def squares(rows: Rows) -> Floats:
         resid, leverage = resid_and_leverage(influence, rows)
-        return np.where(leverage < FULL_LEVERAGE, resid**2 * inflation(leverage), np.nan)
+        own = resid**2 * inflation(leverage) / (1 - influence.absorbed)
+        return np.where(leverage < FULL_LEVERAGE, own, np.nan)
 
     def unweighted(rows: Rows, values: Floats) -> Floats:
         return values if rows.weights is None else values / rows.weights
@@ -49,7 +50,9 @@ def leave_own_out(problem: Problem, influence: Influence, edf: float) -> Source[
 
     def reweigh(rows: Rows) -> Floats:
         resid, leverage = resid_and_leverage(influence, rows)
-        own = working_resid(resid**2 * inflation(leverage) / influence.variance)
+        own = working_resid(
+            resid**2 * inflation(leverage) / (1 - influence.absorbed) / influence.variance
+        )
         return np.asarray(rows.weights * np.exp(own * share))
 
     return by_row(problem.source, reweigh)

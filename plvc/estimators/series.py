@@ -12,19 +12,14 @@ from plvc.contract import (
     Estimate,
     Estimator,
     Influence,
+    InfluenceOf,
+    RegressionScores,
     Search,
     regression_influence,
 )
 from plvc.design.basis import Layout
-from plvc.design.lstsq import (
-    Solution,
-    factorise,
-    independent_columns,
-    null_spaces,
-    solve,
-    unexplained,
-)
-from plvc.design.problem import Problem, Smoothness, Term, centring_rows
+from plvc.design.lstsq import Solution, independent_columns, null_spaces, solve, unexplained
+from plvc.design.problem import Problem, Smoothness, Term, centring_rows, levelless
 from plvc.exceptions import PLVCError, listing
 from plvc.smoothing.automatic import SeriesFit, check_penalised_size, fit_penalised
 from plvc.smoothing.confounding import benchmark
@@ -39,19 +34,25 @@ AGAINST_AUTOMATIC = (
 )
 
 
-def _is_penalised(term: Term, criterion: str | None) -> bool:
+def is_penalised(term: Term, criterion: str | None) -> bool:
     options = term.smoothness
     free = options.df is None and isinstance(options.knots, str)
     single = options.basis == "bspline" and len(options.degree) == 1
     return criterion is None and free and single
 
 
-def _unpenalised(problem: Problem, layout: Layout, factor: Floats) -> SeriesFit:
+def unpenalised(
+    problem: Problem,
+    layout: Layout,
+    factor: Floats,
+    influence_of: InfluenceOf = regression_influence,
+) -> SeriesFit:
+    """Solve by least squares, with mean zero for each curve that has no level of its own."""
     centring = centring_rows(problem, layout, factor)
     design = np.vstack([factor[:, :-1], centring])
     kept = independent_columns(design, layout.varying)
     solution, nulls = solve(layout, factor, kept, centring), null_spaces(layout, design, kept)
-    influence = regression_influence(solution, problem.nobs, nulls[1])
+    influence = influence_of(solution, problem.nobs, nulls[1])
     return SeriesFit(solution, *nulls, influence)
 
 
@@ -91,7 +92,9 @@ def _edges(problem: Problem, search: Search) -> Iterator[str]:
             )
 
 
-def _describe(search: Search | None, penalised: tuple[int, ...], reference: bool) -> Description:
+def describe_series(
+    search: Search | None, penalised: tuple[int, ...], reference: bool
+) -> Description:
     remarks, notes = {}, []
     if search:
         selected = (k for axis in search.axes for k in axis.parts)
@@ -108,6 +111,39 @@ def _describe(search: Search | None, penalised: tuple[int, ...], reference: bool
         )
     method = "Penalised" if penalised else "Series"
     return Description(method, tuple(notes), (), remarks, tuple(remarks), penalised, search)
+
+
+def finish(
+    estimator: Estimator,
+    description: Description,
+    problem: Problem,
+    found: SeriesFit,
+    factor: Floats,
+) -> Estimate:
+    """Put a series fit into the contract's form."""
+    solution, layout, scores = found.solution, found.solution.layout, found.influence.scores
+    edf = layout.by_part(solution.edf)
+    description = replace(
+        description,
+        warnings=(*_nearly_spanned(problem, solution, factor), *description.warnings),
+        curve_df=max((edf[k] for k in description.chosen), default=None),
+        centred=tuple(sorted(levelless(problem, layout, factor))),
+    )
+    fitted = (
+        layout.plain,
+        solution.coef,
+        solution.kept,
+        edf,
+        solution.ssr,
+        found.null,
+        found.curve_null,
+    )
+    estimate = Estimate(estimator, description, *fitted, found.influence)
+    if not isinstance(scores, RegressionScores) or not (problem.effects or problem.undifferenced):
+        return estimate
+    return replace(
+        estimate, effects=scores.effects, within_tss=float(factor[:, -1] @ factor[:, -1])
+    )
 
 
 def automatic_reference(
@@ -131,7 +167,7 @@ class Series(Estimator):
 
     def fit(self, problem: Problem, dependence: Dependence) -> Estimate:
         free = [term for term in problem.terms if not problem.is_fixed(term)]
-        automatic = [term for term in free if _is_penalised(term, self.criterion)]
+        automatic = [term for term in free if is_penalised(term, self.criterion)]
         listed = [term for term in free if term not in automatic]
         layout, search = problem.fixed_layout(), self.search
         for term in listed:  # refuse a search that is too large before any work
@@ -155,28 +191,18 @@ class Series(Estimator):
             layout = layout.with_margins(automatic_margins(problem, layout, automatic))
             check_penalised_size(problem.check_size(layout), penalised)
 
-        factor = factorise(problem.source, layout)
+        layout, factor = problem.factorise(layout)
         if penalised:
             found = fit_penalised(problem, layout, factor, penalised, dependence)
         else:
-            found = _unpenalised(problem, layout, factor)
-        solution, description = found.solution, _describe(search, penalised, bool(reference))
-        warnings = [*_nearly_spanned(problem, solution, factor)]
-        warnings += _edges(problem, search) if search else ()
-        edf = layout.by_part(solution.edf)
-        curve_df = max(
-            ((reference.edf if reference else edf)[k] for k in description.chosen), default=None
+            found = unpenalised(problem, layout, factor)
+        description = describe_series(search, penalised, bool(reference))
+        description = replace(
+            description, warnings=tuple(_edges(problem, search)) if search else ()
         )
-        description = replace(description, warnings=tuple(warnings), curve_df=curve_df)
-        fitted = (
-            layout,
-            solution.coef,
-            solution.kept,
-            edf,
-            solution.ssr,
-            found.null,
-            found.curve_null,
-        )
-        return Estimate(
-            replace(self, search=search), description, *fitted, found.influence, against
-        )
+        estimate = finish(replace(self, search=search), description, problem, found, factor)
+        if reference:
+            curve_df = max(reference.edf[k] for k in description.chosen)
+            description = replace(estimate.description, curve_df=curve_df)
+            return replace(estimate, description=description, for_constants=against)
+        return estimate

@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ import pandas as pd
 
 from plvc.contract import Dependence
 from plvc.data.columns import as_frame
+from plvc.data.panels import calendar_of, periods
 from plvc.data.partitions import is_dask
-from plvc.data.sample import Sample, with_clusters
-from plvc.design.source import only
+from plvc.data.sample import Sample, clustered_on_effect, with_clusters
+from plvc.design.source import Rows, only
 from plvc.estimators.kernel import Kernel
 from plvc.exceptions import PLVCError, check_integer, check_keywords, check_option, warn
 from plvc.formula.times import time_scale
@@ -20,9 +22,12 @@ from plvc.inference.covariance import COV_TYPES, CovSpec
 from plvc.smoothing.local import KERNELS, Window
 from plvc.smoothing.profile import shared_indexes
 
+_CORRECTIONS, _LAGS = ("use_correction", "df_correction"), ("maxlags", "kernel", "weights_func")
 KEYWORDS = {
-    "cluster": ("groups", "use_correction", "df_correction"),
-    "HAC": ("maxlags", "kernel", "weights_func", "use_correction", "df_correction"),
+    **dict.fromkeys(("cluster", "cluster-jk", "cluster-crv3"), ("groups", *_CORRECTIONS)),
+    "HAC": (*_LAGS, *_CORRECTIONS),
+    "hac-panel": ("groups", "time", *_LAGS, *_CORRECTIONS),
+    "hac-groupsum": ("time", *_LAGS, *_CORRECTIONS),
 }
 
 
@@ -47,10 +52,10 @@ def _ways(groups: Any) -> list[Any]:
     return ways
 
 
-def _lag_weights(keywords: Mapping[str, Any], nobs: int) -> list[float]:
+def _lag_weights(keywords: Mapping[str, Any], periods: int, nobs: int) -> list[float]:
     """Return the weights of lags 0, 1, ..."""
     lags = keywords.get("maxlags")
-    lags = int(4 * (nobs / 100) ** (2 / 9)) if lags is None else lags  # statsmodels' rule
+    lags = int(4 * (periods / 100) ** (2 / 9)) if lags is None else lags  # statsmodels' rule
     lags = check_integer("maxlags", lags, 0, nobs - 1)
     kernel = keywords.get("kernel", keywords.get("weights_func", "bartlett"))
     if not callable(kernel):
@@ -91,6 +96,66 @@ def _check_order(sample: Sample) -> None:
         )
 
 
+def _panel_hac(
+    sample: Sample, kind: str, keywords: Mapping[str, Any], adjust: bool
+) -> tuple[CovSpec, Sample]:
+    """Give the rows their periods, and as clusters either their units or those periods."""
+    groups, time, by_period = keywords.get("groups"), keywords.get("time"), kind == "hac-groupsum"
+    panel, lazy = (
+        bool(sample.encoding.effects or sample.encoding.difference),
+        sample.request.table.lazy,
+    )
+    if time is None and (by_period or lazy or (groups is None and not panel)):
+        raise PLVCError(
+            f"cov_type={kind!r} needs each row's period. Write cov_kwds={{"
+            f"{'' if by_period else repr('groups') + ': ' + repr('firm') + ', '}"
+            f"'time': 'year', 'maxlags': 2}}."
+        )
+    # As cluster labels, both take their rows without a label out of the sample.
+    sample = with_clusters(sample, [one for one in (groups, time) if one is not None])
+    name = sample.request.groups[-1] if time is not None else None
+    if groups is None and not by_period and panel:
+        sample = clustered_on_effect(sample)
+    elif groups is None and not by_period and lazy:
+        raise PLVCError(
+            "With Dask data, hac-panel needs `groups` as well as `time`. Name the units."
+        )
+    source, count = sample.problem.source, sample.problem.nobs
+    if name is not None:
+        column = sample.column("time", name)
+        calendar = calendar_of("time" if not isinstance(time, str) else time, column)
+
+        def timed(rows: Rows, own: Any) -> Rows:
+            steps = (
+                periods(str(name), calendar, pd.Index(own)) if len(own) else np.empty(0, np.int64)
+            )
+            if by_period:
+                return replace(rows, groups=(steps.astype(np.uint64),))
+            if groups is None and not panel:  # as in statsmodels, a unit ends where time falls back
+                return replace(
+                    rows,
+                    groups=(np.cumsum(np.diff(steps, prepend=0) < 0, dtype=np.uint64),),
+                    time=steps,
+                )
+            return replace(rows, groups=rows.groups[:1], time=steps)
+
+        source = source.map(timed, column)
+        count = 1 + column.reduce(
+            lambda own: periods(str(name), calendar, pd.Index(own)).max() if len(own) else 0, max
+        )
+    elif keywords.get("maxlags") is None:
+        count = int(np.unique(only(source).groups[0], return_counts=True)[1].max())
+    first, *rest = _lag_weights(keywords, int(count), sample.problem.nobs)
+    correction = keywords.get("use_correction", "cluster" if by_period else "hac")
+    correction = {"c": "cluster", "clu": "cluster"}.get(correction, correction) or False
+    if correction is not False and correction is not True:
+        check_option("use_correction", correction, ("hac", "cluster"))
+    correction = ("cluster" if by_period else "hac") if correction is True else correction
+    dependence = Dependence(1, tuple(weight / first for weight in rest), by_period)
+    spec = CovSpec(kind, dependence, correction, adjust, lag_zero=first)
+    return spec, replace(sample, problem=sample.problem.with_source(source))
+
+
 def covariance_name(cov_type: Any) -> str:
     """Return a covariance's name as statsmodels spells it, from any case."""
     spelt = {name.lower(): name for name in COV_TYPES}
@@ -99,7 +164,13 @@ def covariance_name(cov_type: Any) -> str:
 
 def read_covariance(sample: Sample, cov_type: Any, cov_kwds: Any) -> tuple[CovSpec, Sample]:
     """Return the estimator, and the sample with its cluster codes if it has any."""
-    kind = covariance_name(cov_type)
+    panel = bool(sample.encoding.effects or sample.encoding.difference)
+    kind = covariance_name(("cluster" if panel else "HC0") if cov_type is None else cov_type)
+    if sample.encoding.effects and kind in ("HC2", "HC3"):
+        raise PLVCError(
+            f"{kind} needs each row's leverage on the absorbed effects, which is never computed. "
+            "Use cov_type='HC1', 'cluster' or 'cluster-jk'."
+        )
     keywords = {} if cov_kwds is None else cov_kwds
     if not isinstance(keywords, Mapping):
         raise PLVCError(
@@ -114,7 +185,10 @@ def read_covariance(sample: Sample, cov_type: Any, cov_kwds: Any) -> tuple[CovSp
             )
         return CovSpec(kind), sample
     check_keywords(f"cov_kwds for {kind!r}", keywords, KEYWORDS[kind])
-    corrected = bool(keywords.get("use_correction", kind == "cluster"))
+    corrected = bool(keywords.get("use_correction", kind != "HAC"))
+    adjust = keywords.get("df_correction") is not False
+    if kind.startswith("hac-"):
+        return _panel_hac(sample, kind, keywords, adjust)
     if kind == "HAC":
         if sample.request.table.lazy:
             raise PLVCError(
@@ -122,10 +196,16 @@ def read_covariance(sample: Sample, cov_type: Any, cov_kwds: Any) -> tuple[CovSp
                 "give. Fit a pandas frame, or use cov_type='cluster' on periods."
             )
         _check_order(sample)
-        first, *rest = _lag_weights(keywords, sample.problem.nobs)
+        first, *rest = _lag_weights(keywords, sample.problem.nobs, sample.problem.nobs)
         lags = tuple(weight / first for weight in rest)
         return CovSpec(kind, Dependence(lags=lags), corrected, lag_zero=first), sample
-    ways, adjust = _ways(keywords.get("groups")), keywords.get("df_correction") is not False
+    if panel and keywords.get("groups") is None:
+        return CovSpec(kind, Dependence(1), corrected, adjust), clustered_on_effect(sample)
+    ways = _ways(keywords.get("groups"))
+    if ways[1:] and kind != "cluster":
+        raise PLVCError(
+            "The cluster jackknife takes one set of labels. Use cov_type='cluster' for two."
+        )
     return CovSpec(kind, Dependence(len(ways)), corrected, adjust), with_clusters(sample, ways)
 
 

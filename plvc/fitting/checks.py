@@ -53,7 +53,8 @@ def review(fit: Fit) -> None:
     # Varying dummies absorb an intercept that the user never wrote.
     if dropped := [name for name in fit.dropped if name != "Intercept"]:
         warn(
-            f"Dropped {listing(dropped)}: the curves or earlier terms already span "
+            f"Dropped {listing(dropped)}: the {'effects, ' * bool(fit.encoding.label_keys)}curves "
+            "or earlier terms already span "
             f"{'them' if dropped[1:] else 'it'}, so no constant coefficient is "
             "identified. Remove such terms from the formula."
         )
@@ -69,6 +70,8 @@ def review(fit: Fit) -> None:
             f"{'are' if hidden[1:] else 'is'} not separately identified everywhere; such "
             "values are NaN. The fit and the constant coefficients hold. "
             "Remove a regressor that repeats another or the index, or lower df."
+            + " If the effects fix the index, write vc(0 + ...)."
+            * bool(fit.encoding.label_keys)
         )
     for message in fit.description.warnings:
         warn(message)

@@ -200,7 +200,8 @@ def design_rows(layout: Layout, rows: Rows, linear: frozenset[int]) -> Any:
         if part.column is not None:
             basis.data = basis.data * np.repeat(rows.x[part.column], np.diff(basis.indptr))
         pieces.append(basis)
-    return sparse.csr_array(sparse.hstack(pieces))
+    design = sparse.csr_array(sparse.hstack(pieces))
+    return design if rows.before is None else design - design_rows(layout, rows.before, linear)
 
 
 def point_values(fit: Fit, combination: Combination, rows: Callable[[Layout], Any]) -> Floats:

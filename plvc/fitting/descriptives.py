@@ -40,6 +40,8 @@ def _spread(problem: Problem) -> tuple[float, float]:
 
 def _spans_ones(problem: Problem) -> bool:
     template = problem.template
+    if problem.effects or problem.undifferenced:
+        return bool(problem.effects)
     if any(part.column is None and not part.margins for part in template.parts):
         return True
     ones = problem.source.map(lambda rows: replace(rows, y=np.ones(len(rows)), weights=None))
@@ -56,7 +58,7 @@ def _points(problem: Problem) -> Floats:
         return z[np.unique(keys, return_index=True)[1][:POINTS]]
 
     return scan(
-        problem.source,
+        problem.observed,
         lambda rows: smallest(np.column_stack(rows.z)),
         lambda first, second: smallest(np.vstack([first, second])),
     )
@@ -115,7 +117,7 @@ class Descriptives:
     def means(self, margins: Margins, orders: dict[int, int]) -> Floats:
         """Return the sample mean of each basis function, or of its derivative."""
         key = (margins, tuple(sorted(orders.items())))
-        return np.asarray(self._get(key, lambda p: basis_means(p.source, margins, orders)))
+        return np.asarray(self._get(key, lambda p: basis_means(p.observed, margins, orders)))
 
     def frozen(self, layouts: Iterable[Layout]) -> "Descriptives":
         """Compute all that summaries and curves can ask for, and let the rows go."""

@@ -75,6 +75,7 @@ class Fit:
     efficiency: Efficiency | None = None
     variance: Source[Floats] | None = None
     sample: Sample | None = None
+    lone: tuple[int, int] = (0, 0)  # singletons, and rows without a previous period
 
     @property
     def description(self) -> Description:
@@ -101,7 +102,8 @@ class Fit:
 
     @property
     def df_resid(self) -> float:
-        return self.nobs - sum(self.estimate.edf)
+        sizes = [effect.size for effect in self.encoding.effects]
+        return self.nobs - sum(self.estimate.edf) - sum(size - 1 for size in sizes) - bool(sizes)
 
     @property
     def use_t(self) -> bool:
@@ -163,14 +165,15 @@ class Fit:
             return np.nan, False
         contrasts, known = self._constancy_contrasts(law, part), self.inference.corrected
         plain, ways = joint_pvalue(law, contrasts, self.t_df), few_ways(clusters, len(contrasts))
-        if not ways or not len(contrasts):
+        lagged = self.inference.spec.dependence.lags is not None
+        if not ways or not len(contrasts) or self.inference.spec.kind == "hac-panel":
             return plain, False
         if part not in known and self.sample is not None and not np.isnan(plain):
             influence = influences(self.with_influence)[1]
             influence = influence.for_tests or influence
             contrasts = self._constancy_contrasts(influence, part)
             found = [corrected_pvalue(self.problem, influence, contrasts, way) for way in ways]
-            known[part] = float(np.max(found + [plain] * (len(clusters) > 1)))
+            known[part] = float(np.max(found + [plain] * (len(clusters) > 1 or lagged)))
         return known.get(part, np.nan), True
 
     def detached(self) -> "Fit":
@@ -258,4 +261,4 @@ def fit_sample(
     inference, weights = infer(sample, problem, estimate, spec, use_t), sample.request.weights
     counts = problem.nobs, sample.missing, sample.weightless, weights is not None
     results = estimate, inference, Descriptives(problem), None
-    return Fit(sample.encoding, problem.terms, *counts, *results, variance, sample)
+    return Fit(sample.encoding, problem.terms, *counts, *results, variance, sample, sample.lone)

@@ -1,6 +1,7 @@
 """Predictions and their standard errors, for a fit's own rows or new ones."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from statsmodels.regression.linear_model import PredictionResults
 
 from plvc._typing import Floats
+from plvc.contract import Estimate
 from plvc.data.columns import as_frame, get_column, read_weights
 from plvc.data.partitions import is_dask, to_dask
 from plvc.data.rows import encode_new, partitioned_columns
@@ -23,15 +25,27 @@ from plvc.inference.bands import pointwise_critical
 Measure = Callable[[Fit, Rows, Extrapolation], Floats]
 
 
+def fitted(estimate: Estimate, rows: Rows) -> Floats:
+    """Return w'gamma + x'beta(z), plus the effects; NaN for a level that was not fitted."""
+    total = evaluate(estimate.layout, rows, estimate.coef)
+    for values, codes in zip(estimate.effects, rows.effects, strict=True):
+        total += np.append(values, np.nan)[codes]
+    return total
+
+
 def means(fit: Fit, rows: Rows, found: Extrapolation) -> Floats:
-    """Return w'gamma + x'beta(z), and NaN where that is not identified."""
-    estimate = fit.estimate
-    if not (found.outside.any() or estimate.null.directions.size):
-        return evaluate(estimate.layout, rows, estimate.coef)
+    """Return the fitted values, and NaN where they are not identified."""
+    estimate, panel = fit.estimate, bool(fit.encoding.label_keys)
+    # What a panel's curves cannot identify, its effects or differences take up.
+    if not (found.outside.any() or (estimate.null.directions.size and not panel)):
+        return fitted(estimate, rows)
     design = design_rows(estimate.layout, rows, found.linear)
     # Beyond the range, a dropped term such as z no longer equals its spline.
-    hidden = np.where(found.outside, estimate.curve_null.hides(design), estimate.null.hides(design))
-    return np.where(hidden | found.void, np.nan, design @ estimate.coef)
+    hidden = np.where(
+        found.outside, estimate.curve_null.hides(design), estimate.null.hides(design) & (not panel)
+    )
+    values = design @ estimate.coef + fitted(replace(estimate, coef=0 * estimate.coef), rows)
+    return np.where(hidden | found.void, np.nan, values)
 
 
 def with_errors(fit: Fit, rows: Rows, found: Extrapolation) -> Floats:
@@ -43,6 +57,13 @@ def with_errors(fit: Fit, rows: Rows, found: Extrapolation) -> Floats:
 
 def _measured(fit: Fit, rows: Rows, measure: Measure, extrapolate: Any) -> Floats:
     whole = extrapolation(fit, fit.encoding.curves.values(), rows.z, len(rows), extrapolate)
+    if rows.before is not None:
+        also = extrapolation(
+            fit, fit.encoding.curves.values(), rows.before.z, len(rows), extrapolate
+        )
+        whole = Extrapolation(
+            whole.outside | also.outside, whole.void | also.void, whole.linear | also.linear
+        )
     step = 2**16 if measure is means else dense_step(fit.inference.curves.loadings.shape[1])
     runs = [slice(top, top + step) for top in range(0, max(len(rows), 1), step)]
     return np.concatenate(
@@ -134,6 +155,11 @@ def _noise(fit: Fit, frame: Any, weights: Any) -> Any:
 
 def with_intervals(fit: Fit, data: Any, extrapolate: Any, weights: Any) -> Prediction:
     """Predict with standard errors, for the mean and for a new observation."""
+    if fit.encoding.effects:
+        raise PLVCError(
+            "A prediction's standard error would need those of the absorbed effects, which are "
+            "not estimated. Use predict(), or the intervals of curve() and coefficients()."
+        )
     frame = None if data is None else as_frame(data)
     if is_dask(table := predicted(fit, frame, with_errors, extrapolate)):
         raise PLVCError(

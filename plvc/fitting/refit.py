@@ -130,15 +130,22 @@ def _std_errs(fit: Fit) -> tuple[Floats, Floats]:
 def efficient(
     fit: Fit, variance: Any, cov_type: Any, cov_kwds: Any, names: Mapping[str, Any]
 ) -> Fit:
-    """Return the feasible GLS fit, with the df or bandwidth that `fit` chose."""
+    """Return the estimator's efficient form, or feasible GLS, with the df that `fit` chose."""
     spec, sample, use_t = fit.inference.spec, fit.rows("efficient()"), fit.inference.use_t
-    kind = covariance_name(cov_type or (spec.kind if spec.dependence else "HC3"))
+    if variance is None and fit.estimate.estimator.efficient(True):
+        if cov_type or cov_kwds:
+            spec, sample = read_covariance(sample, cov_type or spec.kind, cov_kwds)
+        own = fit.estimate.estimator.efficient(spec.kind != "nonrobust")
+        return fit_sample(sample, own or fit.estimate.estimator, replace(spec, scale=None), use_t)
+    estimator = fit.estimate.estimator.efficient(False) or fit.estimate.estimator
+    usual = "HC1" if fit.encoding.effects else "HC3"
+    kind = covariance_name(cov_type or (spec.kind if spec.dependence else usual))
     if not (spec.dependence and kind == spec.kind and cov_kwds is None):
         spec, sample = read_covariance(sample, kind, cov_kwds)
     if fit.efficiency or sample.problem.nobs != fit.nobs:
-        fit = fit_sample(sample, fit.estimate.estimator, replace(spec, scale=None), use_t)
+        fit = fit_sample(sample, estimator, replace(spec, scale=None), use_t)
     variances, model = _model_variance(fit, sample, variance, names)
-    found = fit_sample(sample, fit.estimate.estimator, replace(spec, scale=1.0), use_t, variances)
+    found = fit_sample(sample, estimator, replace(spec, scale=1.0), use_t, variances)
     constants, curves = (
         float(np.median(new[old > 0] / old[old > 0])) if (old > 0).any() else np.nan
         for new, old in zip(_std_errs(found), _std_errs(fit), strict=True)

@@ -1,7 +1,7 @@
 """Estimates that go into tables: gamma, curves at chosen points, and averages by group."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
 
@@ -137,6 +137,7 @@ class Groups:
 def groups_of(fit: Fit, by: Any) -> Groups:
     """Read a column's name or a label for each row. Rows without a label are in no group."""
     sample = fit.rows("average(by=...)")
+    sample = replace(sample, keep=sample.involved or sample.keep)
     column = sample.column("by", by)
     found = column.reduce(
         lambda own: own.dropna().drop_duplicates(), lambda a, b: pd.concat([a, b]).drop_duplicates()
@@ -149,4 +150,4 @@ def groups_of(fit: Fit, by: Any) -> Groups:
         found = found.sort_values(key=lambda labels: labels.astype(str))
     labels = pd.Index(found).rename(by if isinstance(by, str) else getattr(by, "name", None))
     codes = column.map(lambda own: pd.Index(labels.tolist(), tupleize_cols=False).get_indexer(own))
-    return Groups(labels, sample.problem.source, codes)
+    return Groups(labels, sample.problem.observed, codes)

@@ -11,8 +11,8 @@ import numpy as np
 import patsy
 from patsy.util import SortAnythingKey
 
-from plvc.design.basis import Levels, Part
-from plvc.design.problem import Term
+from plvc.design.basis import Layout, Levels, Part
+from plvc.design.problem import Instruments, Term
 from plvc.exceptions import PLVCError, suggest, warn
 from plvc.formula.encoding import Coefficient, Column, Factor, Index, Kind, Piece
 from plvc.formula.options import read_options, smoothness
@@ -44,7 +44,7 @@ def _choices(subterm: Any, factor: Any, code: str, width: int) -> list[Piece]:
 
 def levels_of(code: str, kind: Kind, present: frozenset[Any]) -> tuple[Any, ...] | None:
     """Return a factor's levels in patsy's order, or None if it is a number or time."""
-    if kind.name in ("numeric", "time"):
+    if kind.name in ("numeric", "time", "labels"):
         return None
     if kind.levels is not None:
         if unknown := present - set(kind.levels):
@@ -130,11 +130,13 @@ class Coding:
     parts: list[Part] = field(default_factory=list)
     coefficients: list[Coefficient] = field(default_factory=list)
     terms: list[Term] = field(default_factory=list)
+    own: tuple[int, int] | None = None
+    instruments: Instruments | None = None
 
     def _column(self, column: Column) -> int | None:
         return self.columns.setdefault(column, len(self.columns)) if column else None
 
-    def _index(self, code: str, levels: tuple[Any, ...] | None) -> int:
+    def add_index(self, code: str, levels: tuple[Any, ...] | None) -> int:
         index = Index(self.formula.label(code), code, levels, self.factors[code].time)
         if index not in self.indexes:
             self.indexes.append(index)
@@ -146,6 +148,7 @@ class Coding:
     def add_constants(self) -> None:
         terms = self.formula.constant
         absorbed = any(() in varying.terms for varying in self.formula.varying)
+        absorbed |= bool(self.formula.label_codes)
         if absorbed:
             # Coded beside an intercept, dummies keep their reference level.
             terms = ((), *(term for term in terms if term))
@@ -164,13 +167,13 @@ class Coding:
         if levels is None or len(set(picks)) < len(group.columns):
             return False
         order = [*sorted(set(range(len(levels))) - set(picks)), *picks]
-        index = self._index(code, tuple(levels[k] for k in order))
+        index = self.add_index(code, tuple(levels[k] for k in order))
         self.parts.append(Part(None, (Levels(index, len(picks), len(order) - len(picks)),)))
         self.coefficients.append(Coefficient(tuple(group.names), self._term_name(group)))
         return True
 
     def add_varying(self, varying: Varying) -> None:
-        indexes = tuple(self._index(code, self.factors[code].levels) for code in varying.by)
+        indexes = tuple(self.add_index(code, self.factors[code].levels) for code in varying.by)
         groups = _groups(self.formula, varying.terms, self.factors, self.kinds)
         order = [set(term) for term in varying.terms]
         first = len(self.parts)
@@ -202,6 +205,53 @@ class Coding:
             self.terms.append(Term(parts, indexes, options))
 
 
+def is_endogenous(formula: Formula, factors: Mapping[str, Factor], code: str) -> bool:
+    """Say whether a factor is an endogenous variable, or reads all the columns of one."""
+    own = set(factors[code].expression.columns)
+    reads = (set(factors[one].expression.columns) for one in formula.endogenous)
+    return code in formula.endogenous or any(one and one <= own for one in reads)
+
+
+def _code_instruments(coding: Coding, excluded: Formula) -> Instruments:
+    """Add the instruments' columns and indexes after the model's, and mark the endogenous ones."""
+    formula, factors = coding.formula, coding.factors
+    for code in excluded.codes:
+        if is_endogenous(formula, factors, code):
+            raise PLVCError(f"The instrument {code} depends on an endogenous variable. Remove it.")
+    variables = {}
+    for code in formula.endogenous:
+        groups = _groups(formula, ((), (code,)), factors, coding.kinds)[1:]
+        for name, column in (
+            pair for one in groups for pair in zip(one.names, one.columns, strict=True)
+        ):
+            variables[code if len(groups[0].names) == 1 else name] = coding.columns.setdefault(
+                column, len(coding.columns)
+            )
+    other = Coding(excluded, factors, coding.kinds, coding.columns, coding.indexes)
+    plain = _groups(excluded, ((), *excluded.constant), factors, coding.kinds)[1:]
+    columns = tuple(
+        coding.columns.setdefault(c, len(coding.columns)) for one in plain for c in one.columns
+    )
+    for varying in excluded.varying:
+        other.add_varying(varying)
+    indexes = tuple(
+        k for k, one in enumerate(coding.indexes) if is_endogenous(formula, factors, one.code)
+    )
+    numeric = [t[0] for t in excluded.constant if len(t) == 1 and coding.kinds[t[0]].width == 1]
+    smooth = (
+        tuple(other.add_index(code, factors[code].levels) for code in numeric) if indexes else ()
+    )
+    marked = tuple(
+        k
+        for c, k in coding.columns.items()
+        if any(is_endogenous(formula, factors, code) for code, _ in c)
+    )
+    written = Layout(tuple(other.parts)), tuple(other.terms)
+    names = tuple(name for one in plain for name in one.names)
+    text = excluded.text.partition("~")[2].strip()
+    return Instruments(marked, indexes, variables, columns, smooth, *written, names, text)
+
+
 def code_model(
     formula: Formula, factors: Mapping[str, Factor], kinds: Mapping[str, Kind]
 ) -> Coding:
@@ -216,6 +266,13 @@ def code_model(
     coding.add_constants()
     for varying in formula.varying:
         coding.add_varying(varying)
+    if not coding.parts:
+        raise PLVCError(
+            f"{formula.text!r} has nothing to estimate beside its effects. Add a regressor."
+        )
+    if formula.instruments:
+        coding.own = len(coding.columns), len(coding.indexes)
+        coding.instruments = _code_instruments(coding, formula.instruments)
     return coding
 
 

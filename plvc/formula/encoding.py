@@ -1,7 +1,7 @@
 """How a frame becomes arrays: all that a fit remembers in order to predict."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from plvc._typing import Floats, Ints
 from plvc.exceptions import PLVCError, listing
 from plvc.formula.expressions import Expression
+from plvc.formula.parse import label_key
 from plvc.formula.scope import Scope
 from plvc.formula.times import TimeScale
 from plvc.formula.transforms import Learned
@@ -24,12 +25,13 @@ class Kind:
     """What a factor holds: "numeric" or "time" values, or categories.
 
     Those are "declared" by C(), a pandas "category", "text", or "bool", which also counts
-    as a number. `labels` are in a meaningful order if `ordered`.
+    as a number. `labels` are in a meaningful order if `ordered`. Those of an effect, of kind
+    "labels", are a pandas Index.
     """
 
     name: str
     width: int = 1
-    labels: tuple[Any, ...] = ()
+    labels: Any = ()
     ordered: bool = False
     levels: tuple[Any, ...] | None = None  # as given to C()
     contrast: Any = None
@@ -93,6 +95,39 @@ class Coefficient:
 
 
 @dataclass(frozen=True)
+class Effect:
+    """An absorbed effect: its factors, an Index of each one's levels, and the cells that occur."""
+
+    codes: tuple[str, ...]
+    levels: tuple[Any, ...]
+    cells: Ints | None = None
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.codes)
+
+    @property
+    def size(self) -> int:
+        return len(self.levels[0] if self.cells is None else self.cells)
+
+    @property
+    def labels(self) -> Any:
+        if self.cells is None:
+            return self.levels[0].rename(self.name)
+        places = np.unravel_index(self.cells, [len(own) for own in self.levels])
+        return pd.MultiIndex(self.levels, places, names=self.codes)
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Periods are `step` apart from an `origin`, counted in a `unit`: "month", or as they are."""
+
+    unit: str
+    origin: float
+    step: float
+
+
+@dataclass(frozen=True)
 class Encoding:
     """The recipe for y, x and z, and the names of what is estimated."""
 
@@ -104,6 +139,25 @@ class Encoding:
     indexes: tuple[Index, ...]
     coefficients: tuple[Coefficient, ...]
     scope: Scope
+    effects: tuple[Effect, ...] = ()
+    difference: tuple[str, str, Calendar] | None = None  # the unit, the time and its periods
+    own: tuple[int, int] | None = None  # how many columns and indexes come before the instruments'
+    instruments: tuple[tuple[str, ...], tuple[str, ...]] | None = None  # endogenous; excluded
+
+    @property
+    def for_prediction(self) -> "Encoding":
+        """Return the recipe without the instruments."""
+        columns, indexes = self.own or (None, None)
+        return replace(self, columns=self.columns[:columns], indexes=self.indexes[:indexes])
+
+    @property
+    def label_keys(self) -> list[str]:
+        """List the factors behind the effects and differences."""
+        codes = [
+            *(code for one in self.effects for code in one.codes),
+            *(self.difference or ())[:2],
+        ]
+        return [label_key(code) for code in dict.fromkeys(codes)]
 
     @property
     def curves(self) -> dict[str, int]:

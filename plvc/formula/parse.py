@@ -4,9 +4,9 @@ import ast
 import io
 import re
 import tokenize
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from keyword import iskeyword
 from typing import Any
 
@@ -14,6 +14,7 @@ import patsy
 
 from plvc.exceptions import PLVCError, check_keywords, warn
 from plvc.formula import habits
+from plvc.formula.bars import Parts, split, split_bars
 from plvc.formula.options import KEYWORDS, Options, read_options
 from plvc.formula.scope import FALLBACK
 
@@ -41,13 +42,25 @@ class Formula:
     varying: tuple[Varying, ...]
     labels: dict[str, str] = field(default_factory=dict)
     ratios: tuple[tuple[str, str], ...] = ()  # each a/b
+    effects: Terms = ()
+    difference: tuple[str, str] | None = None  # the unit and the time
+    endogenous: tuple[str, ...] = ()
+    instruments: "Formula | None" = None
+
+    @property
+    def label_codes(self) -> tuple[str, ...]:
+        """Return the code of each effect's factors, and of the unit and time of diff()."""
+        return tuple(
+            dict.fromkeys(c for own in (*self.effects, self.difference or ()) for c in own)
+        )
 
     @property
     def codes(self) -> tuple[str, ...]:
         """Return every factor's code, once."""
         terms = [*self.constant, *(t for v in self.varying for t in (*v.terms, v.by))]
         left = [] if self.response is None else [self.response]
-        return tuple(dict.fromkeys([*left, *(code for term in terms for code in term)]))
+        more = (*self.endogenous, *self.instruments.codes) if self.instruments else ()
+        return tuple(dict.fromkeys([*left, *(code for term in terms for code in term), *more]))
 
     def label(self, code: str) -> str:
         return self.labels.get(code, code)
@@ -179,6 +192,11 @@ def _varying(code: str, names: Mapping[str, Any]) -> Varying:
     return Varying(terms, indexes, read_options(**values), implied)
 
 
+def label_key(code: str) -> str:
+    """Return the key of a factor that is read for its labels alone, as an effect is."""
+    return f"| {code}"
+
+
 def lookup_code(name: str) -> str:
     """Return code that reads the column `name`."""
     plain = name.isidentifier() and name.isascii() and not iskeyword(name)
@@ -191,12 +209,63 @@ def _index_code(node: ast.expr) -> str:
     return ast.unparse(node)
 
 
-def parse(text: Any, names: Mapping[str, Any], response: bool = True) -> Formula:
-    """Parse a formula; without `response`, a right-hand side with no vc()."""
+def _instruments(text: str, model: Formula, names: Mapping[str, Any]) -> Formula:
+    """Add the last part of a formula. An endogenous variable in no other is a constant term."""
+    sides = split(text, "~")
+    variables = (
+        [term for term in _sides(sides[0])[1] if term] if len(sides) == 2 and all(sides) else []
+    )
+    right = _model(f"_ ~ {sides[-1]}", names, True) if variables else model
+    excluded = replace(
+        right, response=None, constant=tuple(term for term in right.constant if term)
+    )
+    if (
+        not variables
+        or not (excluded.constant or excluded.varying)
+        or any(len(t) > 1 or _calls_vc(t[0]) for t in variables)
+    ):
+        raise PLVCError(
+            f"The last part must name the endogenous variables, then their instruments; "
+            f"got {text!r}. "
+            "Write | x1 + x2 ~ q1 + q2. Any term that uses x1 or x2 is then endogenous."
+        )
+    codes = tuple(term[0] for term in variables)
+    new = [
+        (c,)
+        for c in codes
+        if not any(re.search(rf"(?<![\w.]){re.escape(c)}(?![\w(])", own) for own in model.codes[1:])
+    ]
+    return replace(model, constant=(*model.constant, *new), endogenous=codes, instruments=excluded)
+
+
+def parse(
+    text: Any,
+    names: Mapping[str, Any],
+    response: bool = True,
+    is_boolean: Callable[[str], bool] = lambda code: False,
+    like: Formula | None = None,
+) -> Formula:
+    """Parse a formula; without `response`, a right-hand side with no vc().
+
+    One that names no effects, or no instruments, takes those of a formula that it is `like`.
+    """
     if not isinstance(text, str):
         raise PLVCError(f"The formula must be a string; got {type(text).__name__}. {EXAMPLE}")
     text = re.sub(r"\s*\n\s*", " ", text).strip()
     habits.check_text(text)
+    parts = split_bars(text, is_boolean) if response else Parts(text)
+    model = _model(parts.model, names, response)
+    model = replace(model, text=text, effects=parts.effects, difference=parts.difference)
+    if like and not (model.effects or model.difference):
+        model = replace(model, effects=like.effects, difference=like.difference)
+    if parts.instruments is not None:
+        return _instruments(parts.instruments, model, names)
+    return (
+        replace(model, endogenous=like.endogenous, instruments=like.instruments) if like else model
+    )
+
+
+def _model(text: str, names: Mapping[str, Any], response: bool) -> Formula:
     left, right = _sides(text)
     if any(_calls_vc(code) for term in left for code in term):
         raise PLVCError(f"vc() belongs on the right of ~; got {text!r}. {EXAMPLE}")

@@ -8,10 +8,12 @@ import numpy as np
 
 from plvc._typing import Floats
 from plvc.contract import Dependence
+from plvc.data.sample import clustered_on_effect
 from plvc.design.basis import Layout, Levels, Part
 from plvc.design.problem import Margins, Problem, Term
 from plvc.design.source import only, serial_blas
 from plvc.exceptions import PLVCError, check_integer, check_option, check_seed
+from plvc.fitting.fit import Fit
 from plvc.hypotheses.sides import Side
 from plvc.inference.bootstrap import Comparison, compare_fits, compare_projections, projection
 from plvc.inference.covariance import CovSpec
@@ -33,19 +35,22 @@ class Plan:
     progress: bool
 
 
+def with_dependence(fit: Fit) -> Fit:
+    """Return a fit that draws by cluster wherever effects or differences tie rows together."""
+    spec = fit.inference.spec
+    if spec.dependence.ways or not fit.encoding.label_keys:
+        return fit
+    inference = replace(fit.inference, spec=replace(spec, dependence=Dependence(1)))
+    return replace(fit, inference=inference, sample=clustered_on_effect(fit.rows("A test")))
+
+
 def plan(dependence: Dependence, n_boot: Any, multiplier: Any, seed: Any, progress: bool) -> Plan:
     """Check a test's options."""
     n_boot = check_integer("n_boot", n_boot, 1, MAX_DRAWS)
     law = check_option("multiplier", multiplier, LAWS)
-    if dependence.ways > 1:
-        raise PLVCError(
-            "The wild bootstrap draws one multiplier for each cluster, which two-way "
-            "clustering does not allow. Test a fit that is clustered on one way, "
-            "usually the one with fewer clusters."
-        )
     key = int(check_seed(seed).integers(2**64, dtype=np.uint64))
-    window = len(dependence.lags or ()) + 1
-    return Plan(n_boot, Multipliers(law, key, bool(dependence.ways), window), progress)
+    window = 1 + len(dependence.lags or ()) * (dependence.periods or not dependence.ways)
+    return Plan(n_boot, Multipliers(law, key, dependence.ways, window), progress)
 
 
 def check_dependence(own: CovSpec, other: Any) -> None:
@@ -120,7 +125,7 @@ def _designs(null: Side, alternative: Side) -> tuple[Layout, Layout]:
     """
     for shrink in (1.0, 0.75, 0.5, 0.33):
         small, large = _layouts(null, alternative, shrink)
-        if large.size <= TEST_ROOM * null.problem.nobs:
+        if large.size <= TEST_ROOM * null.problem.df_free:
             break
     return null.problem.check_size(small), alternative.problem.check_size(large)
 
@@ -134,7 +139,13 @@ def _compare(null: Side, alternative: Side) -> Comparison:
         for side in sides
     ]
     if not any(makers):
-        return compare_projections(source, *_designs(*sides))
+        designs = _designs(*sides)
+        found = [
+            s.estimator and s.estimator.instruments(s.problem, d)
+            for s, d in zip(sides, designs, strict=True)
+        ]
+        parts = tuple(part for one in found if isinstance(one, Layout) for part in one.parts)
+        return compare_projections(null.problem, *designs, Layout(parts) if parts else None)
     series = any(side.problem.terms and not own for side, own in zip(sides, makers, strict=True))
     layouts = _designs(*sides) if series else [side.problem.template for side in sides]
     fits = (own or projection(source, one) for own, one in zip(makers, layouts, strict=True))
@@ -166,7 +177,8 @@ def _method(multipliers: Multipliers, comparison: Comparison) -> str:
     if multipliers.window > 1:
         unit = f"correlated over {multipliers.window - 1} lags"
     else:
-        unit = f"one for each {'cluster' if multipliers.clustered else 'row'}"
+        unit = f"one for each {'cluster' if multipliers.ways else 'row'}"
+        unit += " of either way, added" * (multipliers.ways == 2)
     return (
         f"{multipliers.law.title()} multipliers, {unit}. Parameters: {comparison.null_df:.4g} "
         f"under H0, {comparison.alternative_df:.4g} under H1."

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,14 @@ from statsmodels.regression.linear_model import WLS
 
 from plvc._typing import Floats, Ints, Mask
 from plvc.contract import Estimator
-from plvc.data.sample import Sample, build_sample, narrowed
+from plvc.data.sample import Sample, build_sample, is_boolean, narrowed
 from plvc.design.basis import Layout, Part
 from plvc.design.problem import Problem
 from plvc.design.source import InMemory, Rows, Source, only
 from plvc.estimators.gls import leave_own_out
 from plvc.exceptions import PLVCError
 from plvc.fitting.fit import Fit
-from plvc.formula.parse import parse
+from plvc.formula.parse import Formula, parse
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,8 @@ def side_of(fit: Fit, within: Source[Mask] | None = None) -> Side:
         kept = sample.keep.map(lambda before, after: after[before], fewer.keep)
 
         def reweigh(rows: Rows, old: Rows, own: Mask) -> Rows:
-            return replace(rows, weights=None if old.weights is None else old.weights[own])
+            some = old.take(np.flatnonzero(own))
+            return replace(rows, weights=some.weights, groups=some.groups)
 
         problem = fewer.problem.with_source(fewer.problem.source.map(reweigh, problem.source, kept))
         weights = weights and weights.map(lambda values, own: values[own], kept)
@@ -81,7 +83,25 @@ def _beside(own: Side, other: Side, names: tuple[str, str]) -> tuple[Side, Side]
         [int(row.argmax()) if row.any() else len(row) + k for k, row in enumerate(same)]
         for same in (x_same, z_same)
     )
-    source = first.source.map(lambda a, b: replace(a, x=a.x + b.x, z=a.z + b.z), second.source)
+
+    def joined(a: Rows, b: Rows) -> Rows:
+        before = None if a.before is None or b.before is None else joined(a.before, b.before)
+        return replace(a, x=a.x + b.x, z=a.z + b.z, before=before)
+
+    source, levels = first.source.map(joined, second.source), first.undifferenced
+    if levels and second.undifferenced:
+        levels = levels.map(joined, second.undifferenced)
+    instruments = first.instruments
+    if instruments and second.instruments:
+        columns, indexes = (
+            second.instruments.endogenous_columns,
+            second.instruments.endogenous_indexes,
+        )
+        instruments = replace(
+            instruments,
+            endogenous_columns=(*instruments.endogenous_columns, *(x[k] for k in columns)),
+            endogenous_indexes=(*instruments.endogenous_indexes, *(z[k] for k in indexes)),
+        )
     parts = tuple(
         Part(
             None if part.column is None else x[part.column],
@@ -94,6 +114,8 @@ def _beside(own: Side, other: Side, names: tuple[str, str]) -> tuple[Side, Side]
     joint = replace(
         first,
         source=source,
+        undifferenced=levels,
+        instruments=instruments,
         levels=first.levels + second.levels,
         index_names=first.index_names + second.index_names,
     )
@@ -101,12 +123,36 @@ def _beside(own: Side, other: Side, names: tuple[str, str]) -> tuple[Side, Side]
     return replace(own, problem=joint), replace(other, problem=moved)
 
 
+def _check_alike(own: Formula, other: Formula) -> None:
+    """Refuse two models that differ in their effects or their instruments."""
+
+    def structure(one: Formula) -> tuple[Any, ...]:
+        effects = {frozenset(term) for term in one.effects}
+        return (
+            effects,
+            one.difference,
+            set(one.endogenous),
+            one.instruments and set(one.instruments.codes),
+        )
+
+    if structure(own) != structure(other):
+        raise PLVCError(
+            f"Both models must have the same effects and instruments, but {other.text!r} and "
+            f"{own.text!r} differ. Give the other model as a formula with no bar, "
+            "and it takes this fit's."
+        )
+
+
 def with_formula(fit: Fit, text: str, names: Mapping[str, Any]) -> tuple[Side, Side]:
     """Return this fit and a formula's model, on the rows that both can use."""
     sample = fit.rows("spec_test()")
-    request = replace(sample.request, formula=parse(text, names))
-    other: Sample = build_sample(request, names, within=sample.keep)
-    own = side_of(fit, other.keep if other.missing else None)
+    ours = sample.request.formula
+    formula = parse(text, names, True, partial(is_boolean, sample.request.table, names), ours)
+    _check_alike(ours, formula)
+    other = build_sample(
+        replace(sample.request, formula=formula), names, sample.involved or sample.keep
+    )
+    own = side_of(fit, (other.involved or other.keep) if other.missing else None)
     sides = own, Side(other.problem, other.encoding.formula, own.estimator)
     return _beside(*sides, (fit.encoding.response_name, other.encoding.response_name))
 
@@ -185,13 +231,26 @@ def with_results(fit: Fit, results: Any) -> tuple[Side, Side]:
             "With Dask data, the rows of two fits cannot be matched. Pass the other "
             "model's formula instead of its results."
         )
+    if fits[1:]:
+        _check_alike(sample.request.formula, results.rows("spec_test()").request.formula)
+    if fit.encoding.difference or (fit.encoding.instruments and not fits[1:]):
+        if not fits[1:]:
+            raise PLVCError(
+                "statsmodels' results have neither this fit's differences nor its instruments. "
+                "Pass the other model's formula instead."
+            )
+        return with_formula(fit, results.encoding.formula, {**results.sample.names, **sample.names})
     other = _from_plvc(results, bool(fit.efficiency)) if fits[1:] else _from_statsmodels(results)
     position = _match(sample, other)
     shared = position >= 0
     if not shared.any():
         raise PLVCError("The two fits share no row labels. Fit both on the same frame.")
-    position, within = position[shared], only(sample.keep).copy()
+    within = only(sample.keep).copy()
     within[within] = shared
+    if not shared.all():  # effects may then lose singletons too
+        within = only(narrowed(sample, InMemory(within)).keep)
+        shared = within[only(sample.keep)]
+    position = position[shared]
     rows = only(other.side.problem.source).take(position)
     theirs = replace(other.side.problem, source=InMemory(rows), nobs=len(rows))
     sides = _beside(

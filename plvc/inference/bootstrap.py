@@ -15,8 +15,18 @@ from plvc._typing import Floats
 from plvc.contract import ResidualMaker, regression_influence
 from plvc.design.basis import Layout
 from plvc.design.blocks import blocks, dense_step, multiply
-from plvc.design.lstsq import Solution, Whitener, factorise, least_squares, residual_sum
-from plvc.design.source import Rows, Source, concatenate, gather_clusters, only, run_starts, scan
+from plvc.design.lstsq import Solution, Whitener, factorise, least_squares, projector, residual_sum
+from plvc.design.problem import Problem
+from plvc.design.source import (
+    Rows,
+    Source,
+    add,
+    concatenate,
+    gather_clusters,
+    only,
+    run_starts,
+    scan,
+)
 from plvc.exceptions import PLVCError
 from plvc.inference.meat import inflation, resid_and_leverage
 from plvc.inference.multipliers import Multipliers
@@ -55,35 +65,39 @@ def _check(null_df: float, alternative_df: float, ssr: float, total: float) -> N
         )
 
 
-def _within(joint: Layout, layout: Layout, factor: Floats) -> tuple[Solution, Floats]:
-    """Fit one model, in the joint columns; also return its design's R."""
-    columns = np.concatenate(
-        [np.arange(joint.size)[joint.slices[joint.parts.index(p)]] for p in layout.parts]
-        or [np.empty(0, dtype=int)]
-    )
-    own = least_squares(layout, factor[:, np.append(columns, -1)])
-    into = np.eye(joint.size)[:, columns]
-    moved = replace(own, layout=joint, coef=into @ own.coef, root=into @ own.root)
-    return moved, factor[:, :-1] @ moved.root
+def _within(joint: Layout, layout: Layout, factor: Floats, fitted: Floats) -> Solution:
+    """Fit one model to the `fitted` form of the joint columns, which instruments may project.
+
+    Its root gives an orthonormal basis of the fitted regressors, and its ssr is the criterion.
+    """
+    into = np.eye(joint.size)[:, joint.columns_of(layout.parts)]
+    own = least_squares(layout, np.column_stack([factor[:, :-1] @ (fitted @ into), factor[:, -1]]))
+    return replace(own, layout=joint, coef=into @ own.coef, root=fitted @ into @ own.root)
 
 
-def _own_terms(source: Source[Rows], small: Solution, large: Solution) -> Source[Rows]:
+def _own_terms(
+    source: Source[Rows], small: Solution, large: Solution, ways: tuple[int, ...]
+) -> Source[Rows]:
     """Return a row for each cluster, whose x are its own terms in RSS0 and RSS."""
-    columns = np.column_stack([small.coef, small.root, large.root])
+    roots = np.column_stack([small.root, large.root])
 
     def summarise(rows: Rows) -> Rows:
         if not len(rows):
             return Rows(rows.y, (rows.y, rows.y), (), None, rows.groups)
-        fit, *bases = np.hsplit(multiply(small.layout, rows, columns), [1, 1 + small.root.shape[1]])
-        errors = (rows.weighted_y - fit[:, 0]) * np.sqrt(inflation(np.sum(bases[0] ** 2, axis=1)))
+        both, resid = np.empty((len(rows), roots.shape[1])), np.empty(len(rows))
+        for block in blocks(small.layout, rows):
+            both[block.which] = block.design @ roots[block.columns]
+            resid[block.which] = block.resid(small.coef)
+        bases = np.hsplit(both, [small.root.shape[1]])
+        errors = resid * np.sqrt(inflation(np.sum(bases[0] ** 2, axis=1)))
         starts = run_starts(rows.groups[0])
         total = np.add.reduceat(errors**2, starts)
         sums = (np.add.reduceat(basis * errors[:, None], starts) for basis in bases)
         terms = tuple(total - np.sum(own**2, axis=1) for own in sums)
         return Rows(total, terms, (), None, (rows.groups[0][starts],))
 
-    step = dense_step(columns.shape[1])
-    return gather_clusters(source, (0,)).map(
+    step = dense_step(roots.shape[1])
+    return gather_clusters(source, ways).map(
         lambda rows: concatenate([summarise(one) for one in rows.chunks(step, True)])
     )
 
@@ -102,19 +116,47 @@ def _excess(own: Source[Rows], multipliers: Multipliers, draws: range) -> Floats
     return scan(own, total, step=max(4 * TILE // len(draws), 1))
 
 
-def compare_projections(source: Source[Rows], null: Layout, alternative: Layout) -> Comparison:
-    """Factor two models of the same rows. The null need not be nested."""
-    joint = Layout(tuple(dict.fromkeys(null.parts + alternative.parts)))
-    factor = factorise(source, joint)
-    small, _ = _within(joint, null, factor)
-    large, basis = _within(joint, alternative, factor)
+def _two_way_scale(source: Source[Rows], small: Solution, large: Solution) -> float:
+    """Return what brings draws with covariance (V1 + V2) / 2 to the two-way V1 + V2 - V12."""
+    first, second, both = (
+        _own_terms(source, small, large, ways).reduce(
+            lambda rows: np.sum(rows.x[0] - rows.x[1]), add
+        )
+        for ways in ((0,), (1,), (0, 1))
+    )
+    return float(2 * max(first + second - both, min(first, second)) / (first + second))
+
+
+def compare_projections(
+    problem: Problem, null: Layout, alternative: Layout, instruments: Layout | None = None
+) -> Comparison:
+    """Factor two models of the same rows. The null need not be nested.
+
+    With instruments, RSS0 - RSS is the fall in the two-stage criterion, from the null's own RSS0.
+    """
+    parts = null.parts + alternative.parts + (instruments.parts if instruments else ())
+    source, (joint, factor) = problem.source, problem.factorise(Layout(tuple(dict.fromkeys(parts))))
+    fitted = (
+        projector(factor, joint.columns_of(instruments.parts))
+        if instruments
+        else np.eye(joint.size)
+    )
+    small, large = (_within(joint, layout, factor, fitted) for layout in (null, alternative))
+    excess = residual_sum(factor, small.coef) - small.ssr if instruments else 0.0
+    small, large = (replace(one, ssr=one.ssr + excess) for one in (small, large))
     sizes = small.root.shape[1], large.root.shape[1]
     _check(*sizes, large.ssr, residual_sum(factor, np.zeros(joint.size)))
     # The part of the null's fit that the alternative cannot reproduce.
-    outside = small.coef - large.root @ (basis.T @ (factor[:, :-1] @ small.coef))
+    basis, outside = factor[:, :-1] @ large.root, fitted @ small.coef
+    outside = outside - large.root @ (basis.T @ (factor[:, :-1] @ outside))
     gap = float(np.sum((factor[:, :-1] @ outside) ** 2))
+    # A draw, unlike the residuals, has a part in the effects that reach across clusters.
+    across = sum(
+        n - 1 for n, nested in zip(problem.effects, problem.nested, strict=True) if not nested
+    )
 
-    own_terms, whiten = cache(lambda: _own_terms(source, small, large)), Whitener(small.root)
+    own_terms, whiten = cache(lambda: _own_terms(source, small, large, (0,))), Whitener(small.root)
+    two_way_scale = cache(lambda: _two_way_scale(source, small, large))
 
     def draw(multipliers: Multipliers, draws: range) -> Floats:
         height = max(TILE // len(draws), 4 * multipliers.window)
@@ -122,7 +164,7 @@ def compare_projections(source: Source[Rows], null: Layout, alternative: Layout)
         def total(rows: Rows) -> tuple[Floats, Floats]:
             products, squares = np.zeros((joint.size, len(draws))), np.zeros(len(draws))
             units = multipliers.units(rows)
-            for block in blocks(joint, rows, in_order=multipliers.window > 1):
+            for block in blocks(joint, rows, multipliers.window > 1 and not multipliers.ways):
                 white = whiten(block.columns, block.design)[0]
                 leverage = np.einsum("ij,ij->i", white, white)
                 errors = block.resid(small.coef) * np.sqrt(inflation(leverage))
@@ -137,13 +179,15 @@ def compare_projections(source: Source[Rows], null: Layout, alternative: Layout)
             return products, squares
 
         products, squares = scan(source, total, step=2**13 if joint.size < 100 else 2**16)
+        squares *= 1 - across / (problem.df_free + across)
         restricted = squares - np.sum((small.root.T @ products) ** 2, axis=0)
         free = squares - np.sum((large.root.T @ products) ** 2, axis=0)
         free += gap + 2 * outside @ products
-        if multipliers.clustered and multipliers.law != "rademacher":
+        if multipliers.ways == multipliers.window == 1 and multipliers.law != "rademacher":
             excess = _excess(own_terms(), multipliers, draws)
             restricted, free = restricted - excess[0], free - excess[1]
-        return np.asarray(statistic(restricted, np.maximum(free, 1e-12 * large.ssr)))
+        found = statistic(restricted, np.maximum(free, 1e-12 * large.ssr))
+        return np.asarray(found * two_way_scale() if multipliers.ways == 2 else found)
 
     return Comparison(statistic(small.ssr, large.ssr), *sizes, draw)
 
@@ -176,6 +220,11 @@ def compare_fits(rows: Rows, null: ResidualMaker, alternative: ResidualMaker) ->
     errors = resid * np.sqrt(inflation(null.leverage))[:, None]
 
     def draw(multipliers: Multipliers, draws: range) -> Floats:
+        if multipliers.ways == 2:
+            raise PLVCError(
+                "A test of a kernel fit cannot draw for two-way clusters. Test a fit that is "
+                "clustered on one way, or the series fit from fit()."
+            )
         step, found = max(2**21 // len(rows), 4), []
         for top in range(0, len(draws), step):
             values = multipliers.draw(multipliers.units(rows), draws[top : top + step])

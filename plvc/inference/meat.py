@@ -4,11 +4,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from plvc._typing import Floats, Ints
-from plvc.contract import Dependence, Influence, Scores
+from plvc.contract import Dependence, Influence, RegressionScores, Scores
 from plvc.design.blocks import chunk_size, dense_step
-from plvc.design.source import Rows, Source, gather_clusters, only, run_starts, scan, serial_blas
+from plvc.design.source import Rows, Source, only, run_starts, scan, scan_clusters, serial_blas
+from plvc.exceptions import PLVCError
 
 FULL_LEVERAGE = 1 - 1e-8
 
@@ -48,7 +50,8 @@ def _scores(influence: Influence, block: Scores, power: int) -> tuple[Floats, Fl
     resid, exact = block.resid, False
     if power:
         factor = inflation(_leverage(influence, block, white))
-        resid, exact = resid * factor ** (power / 2), not factor.all()
+        resid = resid * factor ** (power / 2) / np.sqrt(1 - influence.absorbed)
+        exact = not factor.all()
     white *= resid[:, None]
     return white, rotation, exact
 
@@ -96,21 +99,25 @@ def whitened(
     return scores, resid
 
 
-def without_cluster(influence: Influence, rows: Rows) -> tuple[Floats, Floats]:
+def without_cluster(
+    influence: Influence, rows: Rows, dummies: Influence | None = None
+) -> tuple[Floats, Floats]:
     """Return regressors @ root, and residuals from fits that omit each row's cluster.
 
-    These are (I - H_gg)^-1 u_g. The rows must be sorted by cluster.
+    These are (I - H_gg)^-1 u_g. The rows must be sorted by cluster. H gains the projection on any
+    `dummies`, which stand for the absorbed effects that reach across clusters.
     """
     scores, resid = whitened(influence, rows)
+    hat = scores if dummies is None else np.hstack([scores, whitened(dummies, rows)[0]])
     starts = run_starts(rows.groups[0])
     sizes = np.diff(starts, append=len(rows))
     for size in np.unique(sizes):
         members = starts[sizes == size, None] + np.arange(size)
-        own, error = scores[members], resid[members, None]
+        own, error = hat[members], resid[members, None]
         across = own.transpose(0, 2, 1)
         # The ridge leaves alone what only this cluster fits, such as its dummy.
         identity = np.eye(min(own.shape[1:])) * (1 + 1e-10)
-        if size <= scores.shape[1]:
+        if size <= hat.shape[1]:
             error = np.linalg.solve(identity - own @ across, error)
         else:
             error += own @ np.linalg.solve(identity - across @ own, across @ error)
@@ -118,34 +125,105 @@ def without_cluster(influence: Influence, rows: Rows) -> tuple[Floats, Floats]:
     return scores, resid
 
 
-def _cluster_sums(influence: Influence, rows: Rows, starts: Ints) -> Floats:
+def _cluster_sums(influence: Influence, rows: Rows, dummies: Influence | None = None) -> Floats:
+    starts, root, scores = run_starts(rows.groups[0]), influence.root, influence.scores
     if influence.leave_out == "clusters" and len(rows):
-        scores, resid = without_cluster(influence, rows)
-        return np.add.reduceat(scores * resid[:, None], starts)
-    root = influence.root
+        white, resid = without_cluster(influence, rows, dummies)
+        return np.add.reduceat(white * resid[:, None], starts)
     cluster = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(rows)))
     sums = np.zeros((len(starts), influence.bread.shape[1] if root is None else len(root)))
-    for block in influence.scores(rows, False):
+    tables: tuple[Floats, ...] = ()
+    if isinstance(scores, RegressionScores) and scores.layout.absorbed:
+        # Sum the narrow columns as written, and take the effects' part off afterwards.
+        effects = sum(own[codes] for own, codes in zip(scores.effects, rows.effects, strict=True))
+        tables, rows = scores.layout.absorbed.tables, replace(rows, y=rows.y - effects)
+        scores = RegressionScores(scores.layout.plain, scores.coef)
+    errors = np.empty(len(rows))
+    for block in scores(rows, False):
         owner, resid = cluster[block.which], block.resid
         if influence.leave_out == "rows":
             resid = resid * inflation(_leverage(influence, block))
-        runs = run_starts(owner)
+        errors[block.which], runs = resid, run_starts(owner)
         own = np.add.reduceat(block.regressors.T * resid, runs, axis=1)
-        sums[np.ix_(owner[runs], block.columns)] += own.T
+        sums.reshape(-1)[owner[runs] * sums.shape[1] + block.columns[:, None]] += own
+    errors = errors if rows.weights is None else errors * np.sqrt(rows.weights)
+    for table, codes in zip(tables, rows.effects, strict=False):
+        if len(rows) and (codes != codes[starts][cluster]).any():
+            totals = sparse.csr_array(
+                (errors, codes, np.append(starts, len(rows))), (len(starts), len(table))
+            )
+            sums -= (totals @ table)[:, :-1]
+        elif len(rows):
+            sums -= np.add.reduceat(errors, starts)[:, None] * table[codes[starts], :-1]
     return sums if root is None else sums @ root
 
 
 def cluster_meat(
-    source: Source[Rows], influence: Influence, ways: tuple[int, ...]
-) -> tuple[Floats, int]:
-    """Sum the outer products of the clusters' scores, and count the clusters."""
+    source: Source[Rows],
+    influence: Influence,
+    ways: tuple[int, ...],
+    dummies: Influence | None = None,
+) -> tuple[Floats, int, Floats]:
+    """Sum the outer products of the clusters' scores; count the clusters, and add the scores."""
 
-    def total(rows: Rows) -> tuple[Floats, int]:
-        sums = _cluster_sums(influence, rows, run_starts(rows.groups[0]))
-        return sums.T @ sums, len(sums)
+    def total(rows: Rows) -> tuple[Floats, int, Floats]:
+        sums = _cluster_sums(influence, rows, dummies)
+        return sums.T @ sums, len(sums), sums.sum(axis=0)
 
     step = dense_step(max(influence.bread.shape))
-    return scan(gather_clusters(source, ways), total, step=step, whole_groups=True)
+    return scan_clusters(source, ways, total, step)
+
+
+def _lagged_products(scores: Floats, time: Ints, lags: tuple[float, ...]) -> Floats:
+    """Return the HAC sum of scores at rising times, which may have gaps."""
+    mixed = scores / 2
+    for lag, weight in enumerate(lags, 1):
+        earlier = np.searchsorted(time, time - lag)
+        found = time[earlier] == time - lag
+        mixed[found] += weight * scores[earlier[found]]
+    half = scores.T @ mixed
+    return np.asarray(half + half.T)
+
+
+def period_meat(
+    source: Source[Rows], influence: Influence, lags: tuple[float, ...]
+) -> tuple[Floats, int]:
+    """Return the HAC sum of each period's total score (Driscoll-Kraay), and their count."""
+
+    def totals(rows: Rows) -> tuple[list[Floats], list[Ints]]:
+        return [_cluster_sums(influence, rows)], [np.unique(rows.groups[0]).astype(np.int64)]
+
+    step = dense_step(max(influence.bread.shape))
+    found = scan_clusters(source, (0,), totals, step)
+    sums, time = np.concatenate(found[0]), np.concatenate(found[1])
+    return _lagged_products(sums[np.argsort(time)], np.sort(time), lags), len(time)
+
+
+def panel_meat(
+    source: Source[Rows], influence: Influence, lags: tuple[float, ...], power: int
+) -> tuple[Floats, int]:
+    """Return the sum of each unit's own HAC sum, and the number of units."""
+
+    def total(rows: Rows) -> tuple[Floats, int]:
+        starts, scores = run_starts(rows.groups[0]), np.empty((len(rows), influence.bread.shape[1]))
+        for block in influence.scores(rows, True):
+            scores[block.which] = _scores(influence, block, power)[0]
+        unit = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(rows)))
+        time = rows.positions if rows.time is None else rows.time
+        order = np.lexsort((time, unit))
+        time = np.arange(len(rows)) if rows.time is None else time[order]
+        time = time + unit * (
+            time.max(initial=0) + len(lags) + 1
+        )  # units are out of each other's reach
+        if (np.diff(time) == 0).any():
+            raise PLVCError(
+                "hac-panel needs one row for each group and time, but a pair is repeated. Drop "
+                "the duplicates, or use cov_type='cluster'."
+            )
+        return _lagged_products(scores[order], time, lags), len(starts)
+
+    step = dense_step(max(influence.bread.shape))
+    return scan_clusters(source, (0,), total, step)
 
 
 def hac_meat(
@@ -169,7 +247,9 @@ def design_effect(
     source: Source[Rows], influence: Influence, dependence: Dependence, directions: Floats
 ) -> float:
     """Return how many dependent rows are worth one, for `directions` @ coef."""
-    if dependence.lags is not None:
+    if dependence.periods:
+        meats = [period_meat(source, influence, dependence.lags or ())[0]]
+    elif dependence.lags is not None and not dependence.ways:
         meats = [hac_meat(source, influence, dependence.lags)]
     else:
         meats = [cluster_meat(source, influence, (way,))[0] for way in range(dependence.ways)]
@@ -178,4 +258,5 @@ def design_effect(
     if not alone > 0:
         return 1.0
     excess = sum(np.sum(loadings @ meat * loadings) / alone - 1 for meat in meats)
-    return 1.0 + max(float(excess), 0.0)
+    # Rows lose to the effects a share of their variance, which the clusters' sums do not.
+    return max((1 + float(excess)) * (1 - influence.absorbed), 1.0)

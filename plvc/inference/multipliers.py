@@ -5,7 +5,7 @@ order of work, so batches, threads and partitions cannot change a result.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -35,27 +35,34 @@ def _table(law: str) -> Floats:
 
 @dataclass(frozen=True)
 class Multipliers:
-    """A law and a key. With a `window` above 1, neighbouring rows are correlated."""
+    """A law and a key. With a `window` above 1, neighbouring units are correlated.
+
+    With two ways of clusters, a row has the sum of its two clusters' multipliers over root 2.
+    """
 
     law: str
     key: int
-    clustered: bool = False
+    ways: int = 0
     window: int = 1
 
     def units(self, rows: Rows) -> Ints:
         """Return the cluster of each row, or else its position."""
-        if self.clustered:
-            return rows.groups[0]
+        if self.ways:
+            return rows.groups[0] if self.ways == 1 else np.column_stack(rows.groups)
         return rows.positions.astype(np.uint64)
 
     def draw(self, units: Ints, draws: range) -> Floats:
-        """Return a units x draws matrix; with a window, units must be consecutive."""
+        """Return a units x draws matrix; rows with a window must be consecutive."""
+        if self.ways == 2:
+            second = replace(self, key=self.key ^ 1 << 63)._independent(units[:, 1], draws)
+            return (self._independent(units[:, 0], draws) + second) / math.sqrt(2)
         if self.window == 1:
             return self._independent(units, draws)
         # Moving sums have Bartlett's autocorrelation, 1 - lag / window.
-        longer = units[0] + np.arange(len(units) + self.window, dtype=np.uint64)
+        steps = (units - units.min()).astype(np.intp)
+        longer = units.min() + np.arange(steps.max() + 1 + self.window, dtype=np.uint64)
         sums = np.cumsum(self._independent(longer, draws), axis=0)
-        return (sums[self.window :] - sums[: -self.window]) / math.sqrt(self.window)
+        return (sums[self.window :] - sums[: -self.window])[steps] / math.sqrt(self.window)
 
     def _independent(self, units: Ints, draws: range) -> Floats:
         streams = mix(units.astype(np.uint64) * _GOLDEN + np.uint64(self.key))

@@ -22,6 +22,7 @@ def _whole(value: float) -> str:
 def header(res: Any, fit: Fit, response: str) -> Grid:
     """Return the top table of some results."""
     weighting = "GLS" if fit.efficiency else "WLS" if fit.weighted else "LS"
+    weighting = fit.description.criterion or weighting
     left = {
         "Dep. Variable:": response,
         "Method:": f"{fit.description.method} {weighting}",
@@ -38,6 +39,8 @@ def header(res: Any, fit: Fit, response: str) -> Grid:
         "AIC:": res.aic,
         "BIC:": res.bic,
     }
+    if fit.description.criterion:  # moments imply no likelihood
+        statistics |= dict.fromkeys(("Log-Likelihood:", "AIC:", "BIC:"), math.nan)
     right = [(name, number(one, 2 if abs(one) >= 10 else 3)) for name, one in statistics.items()]
     rows = [[*one, *other] for one, other in zip(left.items(), right, strict=True)]
     return Grid(None, rows, "lrlr")

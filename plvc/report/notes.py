@@ -82,9 +82,20 @@ def _efficiency(efficiency: Efficiency) -> str:
 
 def _covariance(fit: Fit) -> str:
     spec, clusters = fit.inference.spec, fit.inference.clusters
+    if clusters and spec.dependence.lags is not None:
+        lags = counted(len(spec.dependence.lags), "lag")
+        if spec.dependence.periods:
+            return (
+                f"Standard errors are Driscoll and Kraay's, on {clusters[0]:,} periods with {lags}."
+            )
+        return (
+            f"Standard errors are robust to autocorrelation within {clusters[0]:,} units "
+            f"(HAC, {lags})."
+        )
     if clusters:
         counts = " and ".join(f"{count:,}" for count in clusters)
-        return f"Standard errors are robust to correlation within {counts} clusters."
+        how = "" if spec.kind == "cluster" else ", by the jackknife"
+        return f"Standard errors are robust to correlation within {counts} clusters{how}."
     if spec.dependence.lags is not None:
         return (
             "Standard errors are robust to heteroskedasticity and autocorrelation "
@@ -117,6 +128,12 @@ def _unsteady(fit: Fit) -> list[str]:
 def notes(fit: Fit) -> list[str]:
     """Return all notes on a fit."""
     found = [_covariance(fit)]
+    if difference := fit.encoding.difference:
+        found.append(f"First differences within {difference[0]}, over {difference[1]}.")
+    if effects := [f"{one.name} ({counted(one.size, 'level')})" for one in fit.encoding.effects]:
+        total = fit.estimate.within_tss
+        within = f" Within R-squared: {1 - fit.estimate.ssr / total:.3f}." if total else ""
+        found.append(f"Absorbed effects: {listing(effects)}.{within}")
     found += [_efficiency(fit.efficiency)] if fit.efficiency else []
     found += () if fit.description.interpolated else _bases(fit)
     found += fit.description.notes
@@ -147,10 +164,16 @@ def notes(fit: Fit) -> list[str]:
     if centred := [fit.encoding.coefficients[k].names[0] for k in fit.centred]:
         found.append(f"Set to mean zero, since only the shape is identified: {listing(centred)}.")
     if fit.dropped:
-        found.append(f"Dropped, as spanned by other terms: {listing(fit.dropped, 30)}.")
+        found.append(
+            f"Dropped, as spanned by {'the effects or ' * bool(fit.encoding.label_keys)}"
+            f"other terms: {listing(fit.dropped, 30)}."
+        )
     if hidden := unidentified_curves(fit):
         found.append(f"Not identified at some or all values of the index: {listing(hidden, 30)}.")
     lost = {"missing values": fit.missing, "zero weight": fit.weightless}
-    if reasons := [f"{counted(count, 'row')} with {why}" for why, count in lost.items() if count]:
+    reasons = [f"{counted(count, 'row')} with {why}" for why, count in lost.items() if count]
+    reasons += [f"{counted(fit.lone[0], 'singleton row')}, alone in a level"] * bool(fit.lone[0])
+    reasons += [f"{counted(fit.lone[1], 'row')} with no previous period"] * bool(fit.lone[1])
+    if reasons:
         found.append(f"Dropped {' and '.join(reasons)}.")
     return found

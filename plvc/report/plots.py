@@ -10,7 +10,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from matplotlib import dates
+from matplotlib import dates, rcParamsDefault
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, StepPatch
 from matplotlib.ticker import MaxNLocator
@@ -79,7 +79,7 @@ def legend_label(text: object) -> str:
 
 
 def _is_default(setting: str) -> bool:
-    own, default = (dict[Any, Any](one) for one in (plt.rcParams, plt.rcParamsDefault))
+    own, default = (dict[Any, Any](one) for one in (plt.rcParams, rcParamsDefault))
     return bool(own[setting] == default[setting])
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from plvc._typing import Floats, Ints, Mask
-from plvc.contract import Dependence, Influence, regression_influence
+from plvc.contract import Dependence, Influence, InfluenceOf, regression_influence
 from plvc.design.basis import Layout, Levels, Part, Spline
 from plvc.design.lstsq import (
     NullSpace,
@@ -57,7 +57,7 @@ def _moments(problem: Problem, parts: Sequence[Part]) -> tuple[Floats, Floats]:
         matrix = np.array([ones, *(ones if p.column is None else rows.x[p.column] for p in parts)])
         return triangle((matrix if rows.weights is None else matrix * np.sqrt(rows.weights)).T)
 
-    upper = scan(problem.source, reduce, lambda a, b: triangle(np.vstack([a, b])), 2**15)
+    upper = scan(problem.observed, reduce, lambda a, b: triangle(np.vstack([a, b])), 2**15)
     return upper[:, 1:] / math.sqrt(problem.nobs), upper[0, 1:] / upper[0, 0]
 
 
@@ -166,9 +166,19 @@ def _root(matrix: Floats) -> Floats:
 
 
 def fit_penalised(
-    problem: Problem, layout: Layout, factor: Floats, parts: Sequence[int], dependence: Dependence
+    problem: Problem,
+    layout: Layout,
+    factor: Floats,
+    parts: Sequence[int],
+    dependence: Dependence,
+    of_moments: InfluenceOf | None = None,
 ) -> SeriesFit:
-    """Average the fit over each curve's priors; docs/method.md states the method."""
+    """Average the fit over each curve's priors; docs/method.md states the method.
+
+    With `of_moments`, the factor holds moments and not rows, so the error variance is that of the
+    influence which this gives, and not the factor's own.
+    """
+    influence_of = of_moments or regression_influence
     where, centring = coordinates_of(problem, layout, parts), centring_rows(problem, layout, factor)
     augmented, size = with_rows(factor, centring), where.basis.shape[1]
     design, df = augmented[:, :-1], problem.df_free + len(centring)
@@ -193,21 +203,29 @@ def fit_penalised(
         own = _root(found.penalty[:size, :size])
         return found, _loosened(own, confounders / math.sqrt(regression.effect))
 
+    def with_noise(solution: Solution) -> Regression:
+        if of_moments is None:
+            return regression
+        noise = np.zeros(rest.shape[1])
+        noise[-1] = math.sqrt(of_moments(solution, problem.nobs, None).variance * regression.df)
+        return replace(regression, factor=triangle(np.vstack([rest, noise])))
+
     def dependent(solution: Solution) -> float:
         unit = features / (np.linalg.norm(features @ solution.root, axis=1)[:, None] + 1e-300)
-        influence = regression_influence(solution, problem.df_free)
+        influence = influence_of(solution, problem.nobs, None)
         return design_effect(problem.source, influence, dependence, unit)
 
     # A first fit gives residuals. Then dependent rows, and noisy ones, count for less.
-    effect = dependent(fit(np.eye(size) * math.sqrt(df) / PILOT_SIZE)) if dependence else 1.0
-    found, rows = averaged(replace(regression, effect=effect))
+    pilot = fit(np.eye(size) * math.sqrt(df) / PILOT_SIZE)
+    effect = dependent(pilot) if dependence else 1.0
+    found, rows = averaged(replace(with_noise(pilot), effect=effect))
     solution = fit(rows)
     effect = dependent(solution) if dependence else 1.0
     whitened = (design @ solution.root).T @ rest[:, :-1]
     whitened += (rows @ where.inverse @ solution.root).T @ rows @ wider
-    meat = omega(problem.source, regression_influence(solution, problem.df_free), 2)[0]
-    meat = whitened.T @ meat @ whitened / found.variance
-    found, rows = averaged(replace(regression, effect=effect, meat=meat), found)
+    meat = omega(problem.source, influence_of(solution, problem.nobs, None), 2)[0]
+    meat = whitened.T @ meat @ whitened
+    found, rows = averaged(replace(with_noise(solution), effect=effect, meat=meat), found)
     solution = fit(rows)
 
     # Curves count as identified if the data would pin down their trends.
@@ -220,7 +238,7 @@ def fit_penalised(
     pull = rest[:, :size].T @ (rest[:, :size] @ moved) + rows.T @ shrinkage
     scatter = _root(found.spread) @ wider.T @ pull
     bias = effect * (shrinkage.T @ shrinkage + scatter.T @ scatter)
-    influence = regression_influence(solution, problem.df_free, curve_null)
+    influence = influence_of(solution, problem.nobs, curve_null)
     influence = replace(influence, bias=bias, leave_out="clusters")
 
     # A test needs the broad features without their shrinkage, which is linear and can be undone.

@@ -23,7 +23,7 @@ class Regression:
     factor: Floats
     df: float  # the rows that this leaves
     effect: float = 1.0  # how many rows are worth one that is independent and typical
-    meat: Floats | None = None  # in units of the typical error variance, if that is not constant
+    meat: Floats | None = None  # the robust covariance of design' y
 
 
 @dataclass(frozen=True)
@@ -66,20 +66,27 @@ def posterior(
     axes = (priors.roots @ vectors).transpose(0, 2, 1)
     along, across = (axes @ moment)[:, None], (axes @ (gram @ priors.line))[:, None]
     values, noise = values.clip(0)[:, None], np.ones((1, 1, 1))
+    floored = values + 1e-9 * values.max() + 1e-300
     if excess is not None:
-        extra = np.sum(axes @ excess * axes, axis=2)[:, None]
-        noise = 1 + (extra / (values + 1e-9 * values.max() + 1e-300) - NOISY).clip(0)
+        noise = 1 + (np.sum(axes @ excess * axes, axis=2)[:, None] / floored - NOISY).clip(0)
     squares = sizes[:, None] ** 2 / noise
     shrink = squares / (1 + squares * values)
-    evidence = np.sum(shrink * along**2 / noise - np.log1p(squares * values), axis=2) / 2
-    evidence += np.log(priors.weights)[:, None] + log_prior
 
-    # The line is one more regressor, beside each rough part.
-    information = (priors.line @ gram @ priors.line - np.sum(shrink * across**2, axis=2)).clip(0)
-    score = priors.line @ moment - np.sum(shrink * across * along, axis=2)
-    signal = sizes**2 * information[..., None]
-    line_shrink = sizes**2 / (1 + signal)
+    def beside(explained: Floats) -> tuple[Floats, Floats, Floats]:
+        """Fit the line as one more regressor, beside each rough part."""
+        left = priors.line @ gram @ priors.line - np.sum(explained * across**2, axis=2)
+        signal = sizes**2 * left.clip(0)[..., None]
+        score = priors.line @ moment - np.sum(explained * across * along, axis=2)
+        return score, signal, sizes**2 / (1 + signal)
+
+    # What the signal does not explain, the excess noise may: each member stays a density.
+    explained = (shrink + (noise - 1) / floored) / noise
+    evidence = np.sum(explained * along**2 - np.log(noise * (1 + squares * values)), axis=2) / 2
+    evidence += np.log(priors.weights)[:, None] + log_prior
+    score, signal, line_shrink = beside(explained)
     evidence = evidence[..., None] + (line_shrink * score[..., None] ** 2 - np.log1p(signal)) / 2
+    if excess is not None:
+        score, _, line_shrink = beside(shrink)
     weights = np.exp(evidence + log_prior - (evidence + log_prior).max())
     weights /= weights.sum()
 
@@ -108,13 +115,12 @@ def average(
     places = [slice(start, stop) for start, stop in pairwise(edges)]
     penalty = regression.effect * np.eye(len(gram)) if start is None else start.penalty.copy()
     forces = np.zeros_like(gram)
-    excess = None if regression.meat is None else regression.meat - gram
     total = float(y @ y) / df or 1.0
     for sweep in range(sweeps + 1):
         inverse = np.linalg.inv(gram + penalty)
         coef, hat = inverse @ moment, inverse @ gram
         # An exact fit would leave no scale, and ask for more digits than a Gram matrix has.
-        variance = np.sum((y - design @ coef) ** 2) / max(df - np.trace(hat), 1.0) + 1e-10 * total
+        variance = np.sum((y - design @ coef) ** 2) / max(df - np.trace(hat), 1.0) + 1e-8 * total
         if sweep == sweeps:
             break
         low = SMALLEST_SIZE / np.sqrt(df)
@@ -127,9 +133,13 @@ def average(
             information = (information + information.T) / 2
             score = precision @ coef[own] / np.sqrt(variance * regression.effect)
             mixing = precision @ inverse[own]
-            own_excess = None if excess is None else mixing @ excess @ mixing.T
+            own_excess = None
+            if regression.meat is not None:
+                own_excess = mixing @ (regression.meat / variance - gram) @ mixing.T
             mean, spread = posterior(information, score, priors, sizes, log_prior, own_excess)
             precision = np.linalg.inv((mean + mean.T) / 2)
-            penalty[own, own] = (precision + precision.T) / 2 - information
+            # The difference is positive, but may round below zero where the data are all but exact.
+            values, vectors = np.linalg.eigh((precision + precision.T) / 2 - information)
+            penalty[own, own] = vectors * np.maximum(values, sizes[-1] ** -2.0) @ vectors.T
             forces[own, own] = precision @ spread @ precision
     return Average(penalty, coef, inverse @ forces @ inverse, float(variance))

@@ -17,7 +17,9 @@ from plvc._typing import Floats
 from plvc.contract import Influence, regression_influence
 from plvc.design.basis import Layout, Levels, Margin, Spline, kronecker, margin_matrix
 from plvc.design.blocks import blocks, chunk_size, dense_step
-from plvc.design.lstsq import Solution, Whitener, factorise, least_squares
+from plvc.design.effects import without_rounding
+from plvc.design.lstsq import Solution, Whitener, least_squares
+from plvc.design.problem import Problem
 from plvc.design.source import Rows, Source, gather_clusters, scan
 from plvc.inference.meat import inflation, without_cluster
 
@@ -113,38 +115,47 @@ def _leave_cluster_out(gathered: Source[Rows], influence: Influence) -> float:
     return scan(gathered, total, step=dense_step(influence.layout.size), whole_groups=True)
 
 
-def score(
-    source: Source[Rows], nobs: int, layouts: Sequence[Layout], cv: bool, ways: int
-) -> list[Score]:
+def score(problem: Problem, layouts: Sequence[Layout], cv: bool, ways: int) -> list[Score]:
     """Fit every layout; with `cv`, leave out rows, or clusters if there are `ways`."""
-    host = host_layout(layouts)
-    many = nobs >= HOST_ROWS or source.lazy
+    host, source = host_layout(layouts), problem.source
+    many = problem.nobs >= HOST_ROWS or source.lazy or bool(problem.effects)
     if len(layouts) > 1 and not (many and host.size <= HOST_COLUMNS):
         size = -(-len(layouts) // 2) if many else 1
         batches = (layouts[k : k + size] for k in range(0, len(layouts), size))
-        return [one for batch in batches for one in score(source, nobs, batch, cv, ways)]
+        return [one for batch in batches for one in score(problem, batch, cv, ways)]
 
-    factor = factorise(source, host)
+    host, factor = problem.factorise(host)
     solutions, hosted = [], []
     for layout in layouts:
         if layout == host:
-            solutions.append(least_squares(layout, factor))
+            solutions.append(least_squares(host, factor))
             hosted.append(solutions[-1])
             continue
-        into = embed(host, layout)
-        own = least_squares(layout, np.column_stack([factor[:, :-1] @ into, factor[:, -1]]))
-        solutions.append(own)
-        hosted.append(replace(own, layout=host, coef=into @ own.coef, root=into @ own.root))
+        into = block_diag(embed(host, layout), 1.0)
+        if host.absorbed:
+            tables = tuple(table @ into for table in host.absorbed.tables)
+            layout = replace(layout, absorbed=replace(host.absorbed, tables=tables))
+        own = factor @ into
+        if problem.effects or problem.undifferenced:
+            own = without_rounding(own, np.linalg.norm(factor, axis=0) @ np.abs(into))
+        solutions.append(found := least_squares(layout, own))
+        into = into[:-1, :-1]
+        hosted.append(replace(found, layout=host, coef=into @ found.coef, root=into @ found.root))
     if not cv:
-        return [Score(solution) for solution in solutions]
+        return [Score(replace(one, layout=one.layout.plain)) for one in solutions]
     sums = cross_validation(source, hosted)
+    if problem.effects and not ways:  # a row's neighbours in its effect would give it away
+        source, ways = (
+            source.map(lambda rows: replace(rows, groups=(rows.effects[0].astype(np.uint64),))),
+            1,
+        )
     if ways:
         gathered = [gather_clusters(source, (way,)) for way in range(ways)]
         for row, solution in zip(sums, solutions, strict=True):
-            influence = regression_influence(solution, nobs)
+            influence = regression_influence(solution, problem.nobs)
             row[0] = np.mean([_leave_cluster_out(one, influence) for one in gathered])
     return [
-        Score(solution, float(press), int(exact))
+        Score(replace(solution, layout=solution.layout.plain), float(press), int(exact))
         for solution, (press, exact) in zip(solutions, sums, strict=True)
     ]
 

@@ -61,10 +61,12 @@ def _rich_margins(problem: Problem, term: Term, df: int) -> Margins:
     )
 
 
-def automatic_margins(problem: Problem, base: Layout, terms: Sequence[Term]) -> dict[int, Margins]:
+def automatic_margins(
+    problem: Problem, base: Layout, terms: Sequence[Term], most: int = 10**6
+) -> dict[int, Margins]:
     """Give each term a basis richer than it needs, as far as the sample allows."""
     room = min(0.7 * problem.df_free, base.size + 400)
-    for size in range(automatic_df(problem.nobs), 1, -1):
+    for size in range(min(automatic_df(problem.nobs), most), 1, -1):
         margins = {}
         for term in terms:
             dimensions = len(problem.continuous(term))

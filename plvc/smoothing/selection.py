@@ -1,7 +1,7 @@
 """Choose df and degree for an unpenalised series by a criterion."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -79,7 +79,7 @@ class _Search:
 
     def run(self, states: list[Sizes]) -> None:
         """Score the new states that the sample can hold."""
-        problem, widest = self.problem, min(self.problem.nobs - 1, MAX_COLUMNS)
+        problem, widest = self.problem, min(self.problem.df_free - 1, MAX_COLUMNS)
         layouts = {
             s: sized(problem, self.base, self.axes, s) for s in states if s not in self.scores
         }
@@ -87,7 +87,7 @@ class _Search:
         if not layouts:
             return
         cv, ways = self.criterion == "cv", self.dependence.ways
-        found = score(problem.source, problem.nobs, list(layouts.values()), cv, ways)
+        found = score(problem, list(layouts.values()), cv, ways)
         self.scores.update(zip(layouts, found, strict=True))
         self.spreads.update((s, self._spread(self.scores[s].solution)) for s in layouts)
         self.barred.update((state, self._objection(state)) for state in layouts)
@@ -100,6 +100,11 @@ class _Search:
             root = solution.root[solution.layout.slices[k]]
             if margins not in self.grams:
                 self.grams[margins] = self._gram(margins)
+            if self.problem.effects or self.problem.undifferenced:  # the level may be arbitrary
+                flat = solution.layout.parts[k].flat
+                root = root - np.outer(flat, flat @ self.grams[margins] @ root) * (
+                    not solution.kept[solution.layout.slices[k]].all()
+                )
             spreads.append(np.sum(self.grams[margins] @ root * root) / len(root))
         return np.array(spreads)
 
@@ -141,7 +146,7 @@ class _Search:
         return True
 
     def values(self) -> dict[Sizes, float]:
-        nobs = self.problem.nobs
+        nobs = self.problem.nobs if self.criterion == "cv" else self.problem.df_free
         if not self.effective:
             self.effective = nobs / self._design_effect()
         allowed = [s.solution for k, s in self.scores.items() if not self.barred[k]]
@@ -156,6 +161,8 @@ class _Search:
         if not self.dependence or self.criterion == "cv":
             return 1.0
         solution = self.scores[self.start].solution
+        if self.problem.effects:
+            solution = replace(solution, layout=self.problem.factorise(solution.layout)[0])
         steps = np.vstack(
             [
                 np.diff(np.eye(solution.layout.size)[solution.layout.slices[k]], axis=0)

@@ -164,10 +164,6 @@ def test_the_printed_test_states_everything(res):
             lambda res, d: res.spec_test(res.get_robustcov_results("cluster", groups="firm")),
             "independent",
         ),
-        (
-            lambda res, d: res.model.fit("cluster", {"groups": ["firm", "year"]}).test_constancy(),
-            "two-way",
-        ),
     ],
 )
 def test_invalid_tests_are_refused(data, res, call, message):

@@ -92,3 +92,11 @@ def test_an_exact_line_is_recovered():
     data = firms(200)
     res = fit("automatic", data.assign(lnY=data.eval("lnw + lnL * (1 + 2 * z)")))
     close(res.curves["lnL"](data["z"]), 1 + 2 * data["z"], 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("noise", [1e-3, 1e-5, 0.0])
+def test_almost_exact_data_are_fitted_closely(noise, seed):
+    data, errors = firms(200, seed=seed), np.random.default_rng(seed + 99).normal(0, noise, 200)
+    res = fit("automatic", data.assign(lnY=data.lnw + data.lnL * np.sin(data.z) + errors))
+    assert np.std(res.curves["lnL"](data.z) - np.sin(data.z)) < 1e-3

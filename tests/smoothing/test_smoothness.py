@@ -146,7 +146,12 @@ def test_the_automatic_fit_is_stable(spread):
     z, x = spread(rng.uniform(0, 2, 500)), rng.normal(1, 1, 500)
     truth = np.sin(4 * pd.Series(z).rank(pct=True))
     data = {"y": x * truth + rng.normal(0, 0.3, 500), "x": x, "z": z}
-    assert error(fit("automatic", data, "y ~ vc(x, by=z)").curves["x"], z, truth) < 0.005
+    curve = fit("automatic", data, "y ~ vc(x, by=z)").curves["x"]
+    far = np.abs(z) >= 1e3  # one row cannot pin the curve there, and its interval must say so
+    assert error(curve, z[~far], truth[~far]) < 0.005
+    for at, value in zip(z[far], truth[far], strict=True):
+        found = curve.summary_frame([at]).iloc[0]
+        assert found.ci_lower < value < found.ci_upper
 
 
 @pytest.mark.parametrize("criterion", [None, "cv", "gcv", "bic"])

@@ -1,0 +1,163 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from panels import bases, panel, public, written_out
+
+from plvc import PLVC, PLVCError, PLVCWarning
+from plvc.design import effects
+
+MODEL = "y ~ w + vc(x, by=z, df=5)"
+GRID = np.linspace(0.1, 0.9, 5)
+PUBLIC = {
+    "Snmesp": ("y ~ i + vc(n + k, by=w, df=5)", "firm", "year"),
+    "EmplUK": ("emp ~ output + vc(capital, by=wage, df=4)", "firm", "year"),
+    "Produc": ("lgsp ~ unemp + vc(lemp, by=lpc, df=6)", "state", "year"),
+}
+
+pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword")  # within pyfixest
+
+
+def agrees_with_pyfixest(model, absorbed, data, vcov, weights=None):
+    pyfixest = pytest.importorskip("pyfixest")
+    options = {"cov_type": "HC1"}
+    if vcov:
+        options = {"cov_type": "cluster", "cov_kwds": {"groups": vcov.split("+")}}
+    res = PLVC.from_formula(f"{model} | {absorbed}", data, weights=weights).fit(**options)
+    wide, names = written_out(res, data)
+    theirs = pyfixest.feols(
+        f"_y ~ {' + '.join(names)} | {absorbed}",
+        wide,
+        vcov={"CRV1": vcov} if vcov else "hetero",
+        weights=weights,
+        fixef_rm="singleton",
+        demeaner=pyfixest.MapDemeaner(fixef_tol=1e-12),
+    )
+    assert res.nobs == theirs._N
+    assert_allclose(res.params, theirs.coef().iloc[:1], rtol=1e-6)
+    assert_allclose(res.bse, theirs.se().iloc[:1], rtol=1e-6)
+    assert_allclose(res.rsquared_within, theirs._r2_within, rtol=1e-6)
+    return res, theirs
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize("two_way", [False, True])
+@pytest.mark.parametrize("clustered", [False, True])
+def test_public_panels_agree_with_pyfixest(name, two_way, clustered):
+    model, unit, time = PUBLIC[name]
+    absorbed = f"{unit} + {time}" if two_way else unit
+    agrees_with_pyfixest(model, absorbed, public(name), unit if clustered else None)
+
+
+@pytest.mark.parametrize(
+    ("absorbed", "vcov", "weights"),
+    [
+        ("firm + year + shift", "firm", None),
+        ("firm + year", "sector", "weight"),
+        ("firm + year", "shift", None),
+        ("firm + sector^year", "firm", "weight"),
+        ("firm + year", "firm+shift", None),
+        ("firm", None, "weight"),
+    ],
+)
+def test_unbalanced_weighted_and_crossed_designs_agree_with_pyfixest(absorbed, vcov, weights):
+    data = panel(kept=0.6)
+    res, theirs = agrees_with_pyfixest(MODEL, absorbed, data, vcov, weights)
+    rows, found = bases(res, "x", GRID), res.curves["x"].summary_frame(GRID)
+    assert_allclose(found["coef"], rows @ theirs.coef().iloc[-5:], rtol=1e-6)
+    assert_allclose(found["std_err"] ** 2, np.diag(rows @ theirs._vcov[-5:, -5:] @ rows.T), 1e-6)
+
+
+def test_effects_equal_dummies():
+    data = panel()
+    res = PLVC.from_formula(f"{MODEL} | firm + year", data).fit("nonrobust")
+    dummies = PLVC.from_formula(f"{MODEL} + C(firm) + C(year)", data).fit("nonrobust")
+    assert_allclose(res.bse["w"], dummies.bse["w"])
+    assert_allclose(res.resid, dummies.resid, atol=1e-9)
+    assert_allclose(res.predict(data), dummies.fittedvalues, atol=1e-9)
+    assert_allclose([res.df_resid, res.rsquared], [dummies.df_resid, dummies.rsquared])
+    assert_allclose(res.curves["Intercept"](data.z).mean(), 0, atol=1e-10)
+    years = res.fixed_effects["year"]
+    assert_allclose(years[2003] - years[2000], dummies.params["C(year)[T.2003]"])
+
+
+@pytest.mark.parametrize("model", [MODEL, "y ~ w + vc(x, by=z)"])
+@pytest.mark.parametrize(("gram_rows", "direct"), [(0, 600), (10**9, 0), (0, 0)])
+@pytest.mark.parametrize("size", [0.0, 1e6])
+def test_every_solver_gives_one_answer_whatever_the_effects(
+    monkeypatch, model, gram_rows, direct, size
+):
+    data, formula = panel(kept=0.8), f"{model} | firm + year + shift"
+    exact = PLVC.from_formula(formula, data).fit()
+    monkeypatch.setattr(effects, "GRAM_ROWS", gram_rows)
+    monkeypatch.setattr(effects, "DIRECT_LEVELS", direct)
+    moved = data.assign(y=data.y + size * (np.sin(data.firm) + np.cos(data.year)))
+    res = PLVC.from_formula(formula, moved).fit()
+    assert_allclose([res.params, res.bse], [exact.params, exact.bse], rtol=1e-6)
+    assert_allclose(*(one.curves["x"].summary_frame(GRID) for one in (res, exact)), rtol=1e-6)
+
+
+def test_an_iteration_that_does_not_converge_is_an_error(monkeypatch):
+    monkeypatch.setattr(effects, "DIRECT_LEVELS", 0)
+    monkeypatch.setattr(effects, "MAX_ITERATIONS", 1)
+    with pytest.raises(PLVCError, match="did not converge"):
+        PLVC.from_formula(f"{MODEL} | firm + year + shift", panel(kept=0.6)).fit()
+
+
+@pytest.mark.parametrize("df", [", df=4", ""])
+def test_what_the_effects_explain_is_dropped_or_loses_its_level(df):
+    data = panel().assign(size=lambda d: np.sin(d.firm), age=lambda d: np.cos(d.firm))
+    with pytest.warns(PLVCWarning, match="age"):
+        res = PLVC.from_formula(f"y ~ w + age + vc(x + size, by=z{df}) | firm", data).fit()
+    text = " ".join(str(res.summary()).split())
+    assert list(res.params.index) == ["w"]
+    assert "only the shape is identified: Intercept, size" in text
+    assert_allclose(res.curves["size"](data.z).mean(), 0, atol=1e-8)
+
+
+def test_singletons_are_dropped_again_and_again():
+    data = panel()
+    chain = data.iloc[:3].assign(firm=[900, 901, 901], year=[1990, 1990, 2000], z=[5.0, 6.0, 7.0])
+    both = pd.concat([data, chain], ignore_index=True)
+    res, clean = (PLVC.from_formula(f"{MODEL} | firm + year", one).fit() for one in (both, data))
+    assert_allclose(res.bse, clean.bse)
+    assert "3 singleton rows" in " ".join(str(res.summary()).split())
+
+
+@pytest.mark.parametrize("kind", ["cluster-jk", "cluster-crv3"])
+@pytest.mark.parametrize("absorbed", ["", " | firm", " | firm + year"])
+def test_the_jackknife_is_the_spread_of_fits_without_each_cluster(kind, absorbed):
+    data = panel(kept=0.9)
+    model = PLVC.from_formula(MODEL + absorbed, data)
+    res = model.fit(kind, {"groups": "sector"})
+    wide, names = written_out(res, data)
+    wide = wide.loc[res.resid.index]
+    dummies = [pd.get_dummies(wide[k]) for k in absorbed.replace("|", "+").split(" + ")[1:]]
+    design = np.hstack([wide[names], *dummies] if absorbed else [res.design]).astype(float)
+    left_out = np.array(
+        [
+            np.linalg.lstsq(design[rows], wide.y[rows], rcond=1e-10)[0][0]
+            for rows in (wide.sector != k for k in wide.sector.unique())
+        ]
+    )
+    centre = left_out.mean() if kind == "cluster-jk" else res.params["w"]
+    variance = np.sum((left_out - centre) ** 2) * (1 - 1 / len(left_out))
+    assert_allclose(res.bse["w"] ** 2, variance, rtol=1e-6)
+
+
+@pytest.mark.parametrize("absorbed", ["", " | firm"])
+@pytest.mark.parametrize("kind", ["hac-panel", "hac-groupsum"])
+def test_panel_hac_agrees_with_statsmodels_in_any_row_order(kind, absorbed):
+    data = panel(periods=12)
+    ours = {"time": "year", "maxlags": 2} | ({"groups": "firm"} if kind == "hac-panel" else {})
+    res = PLVC.from_formula(MODEL + absorbed, data.sample(frac=1, random_state=0)).fit(kind, ours)
+    wide, names = written_out(res, data)
+    rest = pd.get_dummies(data.firm) if absorbed else np.ones((len(data), 1))
+    theirs = (
+        {"groups": data.firm.to_numpy()}
+        if kind == "hac-panel"
+        else {"time": data.year.to_numpy() - 2000}
+    )
+    ols = sm.OLS(data.y.to_numpy(), np.hstack([wide[names], rest]).astype(float))
+    assert_allclose(res.bse["w"], ols.fit("pinv", kind, theirs | {"maxlags": 2}).bse[0], 1e-7)
