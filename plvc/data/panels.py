@@ -49,7 +49,8 @@ def _cells(effect: Effect, values: Values, keep: Mask) -> Ints:
 def effect_codes(effect: Effect, values: Values, keep: Mask) -> Ints:
     """Return each kept row's level of an effect, or -1 for one that the fit did not see."""
     cells = _cells(effect, values, keep)
-    return cells if effect.cells is None else np.asarray(pd.Index(effect.cells).get_indexer(cells))
+    codes = cells if effect.cells is None else pd.Index(effect.cells).get_indexer(cells)
+    return np.asarray(codes, dtype=np.int32)
 
 
 def _levels(code: str, values: Source[Values], keep: Source[Mask]) -> Any:

@@ -53,31 +53,33 @@ def _conjugate_gradients(
     )
 
 
+def _slices(count: int) -> list[slice]:
+    """Cut a table's rows into runs whose temporary copies are small."""
+    return [slice(top, top + 2**14) for top in range(0, count, 2**14)]
+
+
 @dataclass(frozen=True)
 class Dummies:
     """The cross-products of some effects' dummies: the `first` effect's, and the others'."""
 
     sizes: tuple[int, ...]
     first: int
-    mass: Floats  # the weight in each level of the first
-    shares: Any  # each such level's weight in the others' levels, over its mass
+    root_mass: Floats  # the root of the weight in each level of the first
+    between: Any  # each such level's weight in the others' levels, over that root
     others: Any
 
     def _rest(self, right: Floats, squares: Floats) -> Floats:
-        """Solve the Schur complement's system."""
-        weighted = sparse.csr_array(self.shares.multiply(self.mass[:, None]))
-        count, back = self.others.shape[0], self.shares.T
-        if (
-            count <= DIRECT_LEVELS
-            or np.sum(np.diff(self.shares.indptr) ** 2.0) < 4 * self.shares.nnz
-        ):
-            schur = sparse.csr_array(self.others - back @ weighted)
+        """Solve the system of the Schur complement, others - between' between."""
+        count, between = self.others.shape[0], self.between
+        if count <= DIRECT_LEVELS or np.sum(np.diff(between.indptr) ** 2.0) < 4 * between.nnz:
+            pieces = (between[own] for own in _slices(between.shape[0]))
+            schur = sparse.csr_array(self.others - sum(one.T @ one for one in pieces))
             diagonal, apply = schur.diagonal(), schur.__matmul__
         else:
-            diagonal = self.others.diagonal() - np.ravel(self.shares.multiply(weighted).sum(axis=0))
+            diagonal = self.others.diagonal() - np.bincount(between.indices, between.data**2, count)
 
             def apply(vectors: Floats) -> Any:
-                return self.others @ vectors - back @ (weighted @ vectors)
+                return self.others @ vectors - between.T @ (between @ vectors)
 
         if count <= DIRECT_LEVELS:
             scale = self.others.diagonal()[:, None] ** -0.5
@@ -99,19 +101,18 @@ class Dummies:
         """
         tables, main = list(sums), sums[self.first]
         others = [k for k in range(len(sums)) if k != self.first]
-        explained = np.zeros((main.shape[1],) * 2)
+        main /= self.root_mass[:, None]
+        explained = main.T @ main
         if others:
-            right = np.vstack([sums[k] for k in others]) - self.shares.T @ main
+            right = np.vstack([sums[k] for k in others]) - self.between.T @ main
             rest = self._rest(right, squares)
             explained += rest.T @ right
             edges = np.cumsum([self.sizes[k] for k in others])[:-1]
             for k, table in zip(others, np.split(rest, edges), strict=True):
                 tables[k] = table
-        for top in range(0, len(main), 2**13):
-            own = slice(top, top + 2**13)
-            means = main[own] / self.mass[own, None]
-            explained += means.T @ main[own]
-            main[own] = means - self.shares[own] @ rest if others else means
+            for own in _slices(len(main)):
+                main[own] -= self.between[own] @ rest
+        main /= self.root_mass[:, None]
         return tuple(tables), (explained + explained.T) / 2
 
 
@@ -138,10 +139,10 @@ def dummies_of(source: Source[Rows], sizes: tuple[int, ...]) -> Dummies:
 
     mass, between, inner = source.reduce(tabulate, add)
     if not others:
-        return Dummies(sizes, first, mass, None, None)
-    shares = sparse.csr_array(between)
-    shares.data /= np.repeat(mass, np.diff(shares.indptr))
-    return Dummies(sizes, first, mass, shares, sparse.csr_array(inner))
+        return Dummies(sizes, first, np.sqrt(mass), None, None)
+    between = sparse.csr_array(between)
+    between.data /= np.repeat(np.sqrt(mass), np.diff(between.indptr))
+    return Dummies(sizes, first, np.sqrt(mass), between, sparse.csr_array(inner))
 
 
 def _group_sums(layout: Layout, sizes: Sequence[int], rows: Rows) -> tuple[Floats, ...]:
@@ -154,7 +155,7 @@ def _group_sums(layout: Layout, sizes: Sequence[int], rows: Rows) -> tuple[Float
                 values = values * np.sqrt(chunk.weights[block.which])[:, None]
             columns = np.append(block.columns, layout.size)
             for table, codes in zip(tables, chunk.effects, strict=True):
-                own = codes[block.which]
+                own = codes[block.which].astype(np.intp)
                 if len(table) <= len(own):
                     for column, value in zip(columns, values.T, strict=True):
                         table[:, column] += np.bincount(own, value, len(table))

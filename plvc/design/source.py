@@ -282,11 +282,12 @@ def scan_clusters(
     threads = not source.lazy
 
     def summarise(rows: Rows) -> U:
-        order = np.argsort(rows.groups[0])
-        codes = rows.groups[0][order]
-        edges = np.unique(np.searchsorted(codes, codes[step::step]))
+        order = np.argsort(codes := rows.groups[0])
+        edges = np.unique(np.searchsorted(codes, codes[order[step::step]], sorter=order))
+        order = order.astype(np.min_scalar_type(len(order)))
         chunks = np.split(order, edges[edges > 0])
-        return reduce(add, each(lambda own: function(rows.take(own)), chunks, threads))
+        found = each(lambda own: function(rows.take(own.astype(np.intp))), chunks, threads)
+        return reduce(add, found)
 
     total: U = _dealt(source, ways).reduce(summarise, add)
     return total
