@@ -155,7 +155,14 @@ def compare_projections(
         n - 1 for n, nested in zip(problem.effects, problem.nested, strict=True) if not nested
     )
 
-    own_terms, whiten = cache(lambda: _own_terms(source, small, large, (0,))), Whitener(small.root)
+    @cache
+    def own_terms(by_row: bool) -> Source[Rows]:
+        def alone(rows: Rows) -> Rows:
+            return replace(rows, groups=(rows.positions.astype(np.uint64),))
+
+        return _own_terms(source.map(alone) if by_row else source, small, large, (0,))
+
+    whiten = Whitener(small.root)
     two_way_scale = cache(lambda: _two_way_scale(source, small, large))
 
     def draw(multipliers: Multipliers, draws: range) -> Floats:
@@ -183,8 +190,11 @@ def compare_projections(
         restricted = squares - np.sum((small.root.T @ products) ** 2, axis=0)
         free = squares - np.sum((large.root.T @ products) ** 2, axis=0)
         free += gap + 2 * outside @ products
-        if multipliers.ways == multipliers.window == 1 and multipliers.law != "rademacher":
-            excess = _excess(own_terms(), multipliers, draws)
+        # An instrument's scores have heavy tails, so its rows need what clusters do.
+        by_row = instruments is not None and not multipliers.ways
+        simple = multipliers.window == 1 and multipliers.law != "rademacher"
+        if simple and (multipliers.ways == 1 or by_row):
+            excess = _excess(own_terms(by_row), replace(multipliers, ways=1), draws)
             restricted, free = restricted - excess[0], free - excess[1]
         found = statistic(restricted, np.maximum(free, 1e-12 * large.ssr))
         return np.asarray(found * two_way_scale() if multipliers.ways == 2 else found)
