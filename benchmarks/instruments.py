@@ -52,11 +52,13 @@ def size(seed):
 
 def main():
     count = arguments(__doc__, 300).replications
-    header("shape", "pointwise", "uniform", "γ", "root mean square error, over the best df's")
+    ratios = "error over the best cubic df's", "over the best of any degree"
+    header("shape", "pointwise", "uniform", "γ", *ratios)
     for shape in SHAPES:
         found = replicate(accuracy, count, shape)
         errors = np.sqrt(found[:, 3:].mean(axis=0))
-        row(shape, *map(percent, found.T[:3]), f"{errors[0] / errors[1:].min():.2f}")
+        best = errors[1 + SIZES.index(4) :].min(), errors[1:].min()
+        row(shape, *map(percent, found.T[:3]), *(f"{errors[0] / one:.2f}" for one in best))
     header("Hansen J", "test_constancy", "spec_test", "P(const)", "weak: Anderson-Rubin covers")
     row(*map(percent, replicate(size, 4 * count).T))
 

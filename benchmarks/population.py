@@ -38,7 +38,17 @@ def measures(method, seed):
             np.mean(frame[f"{k}_upper"] - frame[f"{k}_lower"]) * scale for k in ("ci", "band")
         ]
         sums += [np.mean((curve(data["z"]) - data[f"b_{name}"]) ** 2) * scale**2, *widths]
-        shares.append([inside(frame, "ci", truth).mean(), inside(frame, "band", truth).all()])
+        low, high = (np.argmin(np.abs(at["z"] - q)) for q in data["z"].quantile([0.25, 0.75]))
+        gap = curve.relative_to(at["z"].iloc[low]).summary_frame([at["z"].iloc[high]])
+        centred = curve.relative_to().summary_frame(at["z"])
+        shares.append(
+            [
+                inside(frame, "ci", truth).mean(),
+                inside(frame, "band", truth).all(),
+                inside(gap, "ci", truth[high] - truth[low]).mean(),
+                inside(centred, "band", truth - data[f"b_{name}"].mean()).all(),
+            ]
+        )
     low, high = res.conf_int().loc["w"]
     kind = INDEXES.index(index_kind(data["z"]))
     return [len(data), kind, *sums, low <= 0.5 <= high, *np.mean(shares, axis=0)]
@@ -57,7 +67,8 @@ def main():
             "n >= 1,100": rows >= 1100,
             **{f"{name} z": kind == k for k, name in enumerate(INDEXES)},
         }
-        header(method, "problems", "error", "width", "band", "pointwise", "uniform", "gamma")
+        coverage = "pointwise", "uniform", "Q3 - Q1", "centred band", "γ"
+        header(method, "problems", "error", "width", "band", *coverage)
         for label, own in groups.items():
             means = (f"{np.exp(np.log(ratio[own]).mean()):.3f}" for ratio in ratios)
             row(label, own.sum(), *means, *(percent(one[own]) for one in (*covered, gamma)))

@@ -164,7 +164,10 @@ class Fit:
         if part in self.estimate.hidden:
             return np.nan, False
         contrasts, known = self._constancy_contrasts(law, part), self.inference.corrected
-        plain, ways = joint_pvalue(law, contrasts, self.t_df), few_ways(clusters, len(contrasts))
+        # At a fixed df, many clusters get statsmodels' Wald test.
+        count = min(clusters, default=0) if self.inference.tests else 0
+        plain = joint_pvalue(law, contrasts, self.t_df, count)
+        ways = few_ways(clusters, len(contrasts))
         lagged = self.inference.spec.dependence.lags is not None
         if not ways or not len(contrasts) or self.inference.spec.kind == "hac-panel":
             return plain, False

@@ -70,8 +70,13 @@ def constancy_contrasts(
     return contrasts
 
 
-def joint_pvalue(sampling: Sampling, contrasts: Floats, df: float | None) -> float:
-    """Test that all contrasts are zero; NaN if one rests mostly on exact fits."""
+def joint_pvalue(
+    sampling: Sampling, contrasts: Floats, df: float | None, clusters: int = 0
+) -> float:
+    """Test that all contrasts are zero; NaN if one rests mostly on exact fits.
+
+    Given more `clusters` than contrasts, the statistic is referred to Hotelling's T-squared law.
+    """
     if not len(contrasts):
         return math.nan
     if sampling.omitted is not None:
@@ -82,4 +87,7 @@ def joint_pvalue(sampling: Sampling, contrasts: Floats, df: float | None) -> flo
     covariance = loadings * sampling.signs @ loadings.T
     if np.linalg.eigvalsh(covariance)[0] < 0:
         covariance = loadings * np.maximum(sampling.signs, 0) @ loadings.T
+    if clusters > len(contrasts):
+        df = clusters - len(contrasts)
+        covariance = covariance * (clusters - 1) / df
     return wald_pvalue(contrasts @ sampling.coef, covariance, df)
