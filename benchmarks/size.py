@@ -14,6 +14,7 @@ ROWS, DRAWS = 200, 199
 LINEAR = "y ~ w + x1 + x2 + z"
 FIXED, FREE = "y ~ w + vc(x1 + x2, by=z, df=6)", "y ~ w + vc(x1 + x2, by=z)"
 CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+TWO_WAYS = {"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "year"]}}
 
 # Each case: the rows' dependence, whether x2 has a curve, the formula, and the fit.
 CASES = {
@@ -26,6 +27,8 @@ CASES = {
     "efficient, one coefficient": ("none", True, FIXED, lambda m: m.fit().efficient()),
     "40 clusters, linear null": ("clusters", False, FIXED, lambda m: m.fit(**CLUSTERED)),
     "40 clusters, one coefficient": ("clusters", True, FIXED, lambda m: m.fit(**CLUSTERED)),
+    "two ways, linear null": ("two ways", False, FIXED, lambda m: m.fit(**TWO_WAYS)),
+    "two ways, one coefficient": ("two ways", True, FIXED, lambda m: m.fit(**TWO_WAYS)),
     "HAC, linear null": ("time", False, FIXED, lambda m: m.fit("HAC")),
     "kernel, linear null": ("none", False, FREE, lambda m: m.fit_profile()),
     "kernel, one coefficient": ("none", True, FREE, lambda m: m.fit_profile()),
@@ -39,6 +42,11 @@ def sample(dependence, curved, departure, seed):
         data["firm"] = firm = np.arange(ROWS) % 40
         data["z"] = 0.7 * rng.uniform(0, 2, 40)[firm] + 0.3 * data["z"]
         shocks = (shocks + rng.normal(size=40)[firm]) / 2**0.5
+    elif dependence == "two ways":
+        data["firm"], data["year"] = firm, year = np.arange(ROWS) % 40, rng.integers(30, size=ROWS)
+        shared = rng.uniform(0, 2, 40)[firm] + rng.uniform(0, 2, 30)[year]
+        data["z"] = 0.35 * shared + 0.3 * data["z"]
+        shocks = (shocks + rng.normal(size=40)[firm] + rng.normal(size=30)[year]) / 3**0.5
     elif dependence == "time":
         data["z"] = 1 + np.tanh(lfilter([0.5], [1, -0.7], rng.normal(size=ROWS)))
         shocks = lfilter([0.75**0.5], [1, -0.5], shocks)

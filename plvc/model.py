@@ -234,7 +234,7 @@ class PLVC(Model):  # type: ignore[misc]
         Parameters
         ----------
         bandwidth : "cv", float or sequence of float
-            h, in the units of each index; "cv" chooses it by leaving one row out.
+            h, in the units of each index; "cv" chooses it by leaving out each row or cluster.
         kernel : {"gaussian", "epanechnikov"}
             h is the Gaussian's standard deviation, or the other's half-width.
         degree : {0, 1}

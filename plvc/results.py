@@ -540,7 +540,7 @@ class PLVCResults(LikelihoodModelResults, ResultsWrapper):  # type: ignore[misc]
     ) -> "PLVCResults":
         r"""Fit again by feasible GLS, minimising :math:`\sum_i u_i^2 / \hat\sigma_i^2`.
 
-        :math:`\ln\sigma^2` is an additive penalised spline, fitted to
+        :math:`\ln\sigma^2` is an additive penalised spline, with any clear interactions, fitted to
         :math:`\hat u^2 / (1 - h)` with Gamma loss. It shrinks to a constant when the
         errors are homoskedastic. A chosen df or bandwidth is kept. With instruments this
         is two-step GMM under the fit's covariance, or with `variance` weighted 2SLS.

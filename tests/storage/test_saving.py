@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from common import KINDS, LINEAR, close, firms, fit, same
-from saved_results import FOLDER, FORMULA, numbers
+from saved_results import FOLDER, FORMULA, RESULTS, numbers
 
 from plvc import PLVCError, PLVCResults
+from plvc.storage.schema import FORMAT
 
 SAVED = sorted(FOLDER.glob("*.pickle"))
 
@@ -22,12 +23,13 @@ def test_released_files_still_open(path):
     res = PLVCResults.load(path)
     expected = json.loads(path.with_suffix(".json").read_text())
     np.testing.assert_allclose(numbers(res, "light" not in path.stem), expected, 1e-7)
+    assert np.isfinite(expected).all()
     assert "center(lnw)" in str(res.summary())
     assert res.plot().axes
 
 
 def test_every_kind_has_a_released_file():
-    assert {path.stem.split("-")[1] for path in SAVED} == set(KINDS)
+    assert {path.stem for path in SAVED} >= {f"format{FORMAT}-{kind}" for kind in RESULTS}
 
 
 def test_results_load_in_a_new_process(data, tmp_path):
