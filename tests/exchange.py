@@ -1,7 +1,7 @@
 """Save results under one Python and pandas, and open them under another.
 
-    python tests/exchange.py save FOLDER
-    python tests/exchange.py open FOLDER
+python tests/exchange.py save FOLDER
+python tests/exchange.py open FOLDER
 """
 
 import json

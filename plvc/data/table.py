@@ -183,6 +183,19 @@ def _subset_positions(frame: Any, subset: Any) -> Ints:
         ) from error
 
 
+def _copied(frame: Any) -> Any:
+    """Copy in full: copy-on-write cannot see a change to an array under the frame."""
+    index = frame.index.copy(deep=True)
+    if frame.size < 2**18:
+        own = frame.copy()
+    else:  # column by column, it takes no second copy to merge them
+        columns = {k: column.array.copy() for k, (_, column) in enumerate(frame.items())}
+        own = pd.DataFrame(columns, index, copy=False)
+        own.columns = frame.columns
+    own.index = index
+    return own
+
+
 def read_table(data: Any, subset: Any = None) -> Table:
     """Copy the data, so that later changes to them cannot reach a result."""
     frame = as_frame(data)
@@ -195,11 +208,7 @@ def read_table(data: Any, subset: Any = None) -> Table:
         if subset is not None and subset.dtype != bool:
             subset = subset.map_partitions(_lazy_mask, meta=(subset.name, bool))
         return Table(frame.copy(), mask=subset)
-    # Copy-on-write would not do: it cannot see a change to an array under the frame.
-    # Column by column, it takes no second copy to merge them.
-    columns = {k: column.array.copy() for k, (_, column) in enumerate(frame.items())}
-    frame, names = pd.DataFrame(columns, frame.index.copy(deep=True), copy=False), frame.columns
-    frame.columns = names
+    frame = _copied(frame)
     if subset is None:
         return Table(frame)
     positions = _subset_positions(frame, subset)

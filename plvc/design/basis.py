@@ -65,7 +65,7 @@ class Spline:
     def local(self, z: Floats, first: Ints | int, order: int = 0) -> Floats:
         if order > self.degree:
             return np.zeros((self.width, len(z)))
-        if isinstance(first, int) and not order and len(z) > 1000:
+        if isinstance(first, int) and not order and len(z) > 200:
             return self._in_one_interval(z, first)
         return self._de_boor([z] * self.degree, len(z), first, order)
 

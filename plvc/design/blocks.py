@@ -13,7 +13,7 @@ import numpy as np
 
 from plvc._typing import Floats, Ints
 from plvc.design.basis import Layout, Levels, Margin, basis_entries, count_below, tensor
-from plvc.design.source import CHUNK, Rows
+from plvc.design.source import CHUNK, Rows, pick
 
 BLOCK_VALUES = 2**18  # two megabytes; smaller blocks leave threads queueing for the lock
 BLOCK_COST = 4e5  # the interpreter's time for one block, in nanoseconds
@@ -88,7 +88,7 @@ def _cells(layout: Layout, rows: Rows, split: frozenset[int]) -> list[Ints]:
         cell = rows.z[k] if k in coded else count_below(cuts[k], rows.z[k])
         key += cell.astype(kind, copy=False)
     order = np.argsort(key, kind="stable")
-    key = key[order]
+    key = pick(key, order)
     return np.split(order, np.flatnonzero(key[1:] != key[:-1]) + 1)
 
 
@@ -108,14 +108,14 @@ def _build(
     layout: Layout, rows: Rows, which: Ints | slice, split: frozenset[int], width: int
 ) -> Block:
     """Build rows of [W, P, Y]: Ahmad, Leelahanon and Li (2005), equations (6) and (7)."""
-    y = rows.y[which]
-    z = {k: rows.z[k][which] for k in {m.index for m in layout.margins}}
+    y = pick(rows.y, which)
+    z = {k: pick(rows.z[k], which) for k in {m.index for m in layout.margins}}
     bases = {m: _evaluate(m, z[m.index], m.index in split) for m in layout.margins}
     transposed = np.empty((width, len(y)))
     columns = np.empty(width - 1, dtype=np.intp)
     top = 0
     for part, place in zip(layout.parts, layout.slices, strict=True):
-        x = 1.0 if part.column is None else rows.x[part.column][which]
+        x = 1.0 if part.column is None else pick(rows.x[part.column], which)
         if not part.margins:
             transposed[top], columns[top] = x, place.start
             top += 1
@@ -135,7 +135,7 @@ def _build(
     ):
         transposed -= table.take(codes[which], axis=0).T
     if rows.weights is not None:
-        transposed *= np.sqrt(rows.weights[which])
+        transposed *= np.sqrt(pick(rows.weights, which))
     return Block(which, columns, transposed.T)
 
 

@@ -186,19 +186,19 @@ def without_rounding(factor: Floats, lengths: Floats) -> Floats:
 
 
 def absorb(
-    source: Source[Rows], layout: Layout, dummies: Dummies, nobs: int
+    source: Source[Rows], layout: Layout, sizes: tuple[int, ...], nobs: int
 ) -> tuple[Layout, Floats]:
     """Return the layout with the effects' coefficients, and the R of what they leave of it."""
 
     def sums() -> Any:
-        return source.reduce(lambda rows: _group_sums(layout, dummies.sizes, rows), add)
+        return source.reduce(lambda rows: _group_sums(layout, sizes, rows), add)
 
     jobs: list[Callable[[], Any]] = [lambda: factorise(source, layout), sums]
     whole, totals = each(lambda job: job(), jobs, not source.lazy)
     lengths = np.linalg.norm(whole, axis=0)
-    tables, explained = dummies.solve(list(totals), lengths**2)
+    tables, explained = dummies_of(source, sizes).solve(list(totals), lengths**2)
     lengths[lengths == 0] = 1.0
-    spent = sum(dummies.sizes) - len(dummies.sizes) + 1
+    spent = sum(sizes) - len(sizes) + 1
     within = replace(layout, absorbed=Absorbed(tables, spent, spent / nobs))
 
     free = np.linalg.qr(lengths[:, None] * _level_of_intercepts(layout), "complete")

@@ -8,7 +8,8 @@ import numpy as np
 
 from plvc._typing import Floats
 from plvc.design.basis import Layout, Levels, Margin, Part, Power, Spline, basis_matrix, kronecker
-from plvc.design.effects import Dummies, absorb, dummies_of, nested, without_rounding
+from plvc.design.blocks import blocks
+from plvc.design.effects import absorb, nested, without_rounding
 from plvc.design.lstsq import factorise
 from plvc.design.quantiles import Distribution, describe
 from plvc.design.source import Rows, Source, scan
@@ -115,10 +116,6 @@ class Problem:
         return self.undifferenced or self.source
 
     @cached_property
-    def dummies(self) -> Dummies:
-        return dummies_of(self.source, self.effects)
-
-    @cached_property
     def nested(self) -> list[bool]:
         """Mark the effects that are nested in the clusters."""
         return nested(self.source, self.effects) if self.effects else []
@@ -126,7 +123,7 @@ class Problem:
     def factorise(self, layout: Layout) -> tuple[Layout, Floats]:
         """Return the layout with any effects absorbed, and the R of [design, y] on it."""
         if self.effects:
-            return absorb(self.source, layout.plain, self.dummies, self.nobs)
+            return absorb(self.source, layout.plain, self.effects, self.nobs)
         factor = factorise(self.source, layout)
         if self.undifferenced is None:
             return layout, factor
@@ -241,10 +238,15 @@ def basis_means(
     """Return the mean over the sample of each basis function, or its derivative."""
 
     def total(rows: Rows) -> tuple[Floats, int]:
-        values = basis_matrix(margins, rows.z, len(rows), orders)
-        return np.asarray(values.sum(axis=0)).ravel(), len(rows)
+        if orders or len(margins) != 1 or margins[0].size > 100:
+            values = basis_matrix(margins, rows.z, len(rows), orders)
+            return np.asarray(values.sum(axis=0)).ravel(), len(rows)
+        sums = np.zeros(margins[0].size)  # the usual case is faster by knot interval
+        for block in blocks(Layout((Part(None, margins),)), Rows(rows.y, (), rows.z)):
+            sums[block.columns] += block.design.sum(axis=0)
+        return sums, len(rows)
 
-    sums, count = scan(source, total, step=2**14)
+    sums, count = scan(source, total, step=2**17 if len(margins) == 1 else 2**14)
     return sums / count
 
 

@@ -39,10 +39,7 @@ class Estimates:
 def constant_estimates(fit: Fit) -> Estimates:
     """Return gamma."""
     law, own = fit.inference.constants, np.flatnonzero(fit.estimated)
-    gamma, rows = (
-        fit.estimate.coef[own],
-        sparse.csr_array(sparse.eye(law.layout.size, format="csr")[own]),
-    )
+    gamma, rows = fit.estimate.coef[own], 1.0 * (own[:, None] == np.arange(law.layout.size))
     return Estimates(
         fit.param_names, gamma, errors_of(fit, law, rows, gamma).covariance, law.support(rows)
     )

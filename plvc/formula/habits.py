@@ -75,6 +75,8 @@ def _terms(node: Any) -> set[Any]:
 
 def check_operators(text: str) -> None:
     """Warn where an operator on terms looks like arithmetic, and does nothing."""
+    if not re.search(r"[-*/:]|\+.*~", text, re.S):
+        return
     tree = parse_formula(text)
     if len(tree.args) == 2 and tree.args[0].type in ("-", "/", "*", "**", "+"):
         left = _text(tree.args[0])

@@ -144,17 +144,19 @@ def _cluster_sums(influence: Influence, rows: Rows, dummies: Influence | None = 
         if influence.leave_out == "rows":
             resid = resid * inflation(_leverage(influence, block))
         errors[block.which], runs = resid, run_starts(owner)
-        own = np.add.reduceat(block.regressors.T * resid, runs, axis=1)
-        sums.reshape(-1)[owner[runs] * sums.shape[1] + block.columns[:, None]] += own
+        own = block.regressors.T * resid
+        if 2 * len(runs) < len(owner):
+            own, owner = np.add.reduceat(own, runs, axis=1), owner[runs]
+        places = owner * sums.shape[1] + block.columns[:, None]
+        np.add.at(sums.reshape(-1), places.ravel(), own.ravel())
     errors = errors if rows.weights is None else errors * np.sqrt(rows.weights)
     for table, codes in zip(tables, rows.effects, strict=False):
-        if len(rows) and (codes != codes[starts][cluster]).any():
-            totals = sparse.csr_array(
-                (errors, codes, np.append(starts, len(rows))), (len(starts), len(table))
-            )
-            sums -= (totals @ table)[:, :-1]
-        elif len(rows):
-            sums -= np.add.reduceat(errors, starts)[:, None] * table[codes[starts], :-1]
+        edges = np.append(starts, len(rows))
+        totals = sparse.csr_array((errors, codes, edges), (len(starts), len(table)))
+        if len(rows) and (codes == codes[starts][cluster]).all():
+            single = np.add.reduceat(errors, starts), codes[starts], np.arange(len(edges))
+            totals = sparse.csr_array(single, totals.shape)
+        sums -= (totals @ table)[:, :-1]
     return sums if root is None else sums @ root
 
 
@@ -171,6 +173,8 @@ def cluster_meat(
         return sums.T @ sums, len(sums), sums.sum(axis=0)
 
     step = dense_step(max(influence.bread.shape))
+    if influence.leave_out != "clusters":  # only the clusters' sums are at full width
+        step = max(step, min(2 * step, 2**16))
     return scan_clusters(source, ways, total, step)
 
 
