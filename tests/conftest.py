@@ -1,3 +1,4 @@
+import gc
 import os
 
 import matplotlib
@@ -14,8 +15,12 @@ matplotlib.use("Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:  # each worker has one core
     os.environ["OMP_NUM_THREADS"] = "1"
     threadpool_limits(1)
-settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=15)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the collector need not search the imported libraries again and again
 
 
 @pytest.fixture

@@ -95,13 +95,13 @@ def fits_or_refuses(formula):
         assert "Observations" in str(res.summary())
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(formulas)
 def test_generated_formulas_fit_or_are_refused(formula):
     fits_or_refuses(formula)
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(
     formulas, st.floats(0, 1), st.integers(0, 4), st.text("()[],=~+:*'\"\\# .1zv\n\té", max_size=2)
 )

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from plvc._typing import Floats
-from plvc.contract import Influence
+from plvc.contract import Dependence, Influence
 from plvc.design.problem import Problem
 from plvc.design.source import Rows, Source, by_row, serial_blas
 from plvc.inference.meat import FULL_LEVERAGE, inflation, resid_and_leverage
@@ -24,6 +24,7 @@ def skedastic_function(
     influence: Influence,
     drivers: Source[tuple[Floats, ...]],
     levels: Sequence[int],
+    dependence: Dependence,
 ) -> VarianceFit:
     """Fit u^2 / (1 - h) on some columns; `levels` counts each one's levels, or is 0."""
 
@@ -35,9 +36,12 @@ def skedastic_function(
     def unweighted(rows: Rows, values: Floats) -> Floats:
         return values if rows.weights is None else values / rows.weights
 
+    def regression(rows: Rows, y: Floats, z: tuple[Floats, ...]) -> Rows:
+        return Rows(y, (), z, groups=rows.groups, time=rows.time)
+
     with serial_blas():
-        source = by_row(problem.source, squares).map(lambda y, z: Rows(y, (), z), drivers)
-        found = fit_variance(source, levels)
+        source = problem.source.map(regression, by_row(problem.source, squares), drivers)
+        found = fit_variance(source, levels, dependence)
     return replace(found, variance=problem.source.map(unweighted, found.variance))
 
 

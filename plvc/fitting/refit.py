@@ -16,6 +16,7 @@ from plvc.exceptions import PLVCError
 from plvc.fitting.arguments import covariance_name, read_covariance
 from plvc.fitting.fit import Efficiency, Fit, fit_sample, infer, problem_of
 from plvc.formula.parse import parse
+from plvc.inference.covariance import CovSpec
 
 Levels = tuple[str, ...] | None
 
@@ -75,7 +76,7 @@ def _variables(drivers: Sample) -> list[tuple[str, Levels]]:
 
 
 def _model_variance(
-    fit: Fit, sample: Sample, variance: Any, names: Mapping[str, Any]
+    fit: Fit, sample: Sample, spec: CovSpec, variance: Any, names: Mapping[str, Any]
 ) -> tuple[Source[Floats], Efficiency]:
     """Return each row's variance, from a first fit that has only the user's weights."""
 
@@ -101,7 +102,8 @@ def _model_variance(
     labels, levels = tuple(variables[k][0] for k in used), tuple(variables[k][1] for k in used)
     influence, source = fit.with_influence.influence, drivers.problem.source.map(features)
     assert influence is not None
-    found = skedastic_function(fit.problem, influence, source, [len(own or ()) for own in levels])
+    counts = [len(own or ()) for own in levels]
+    found = skedastic_function(sample.problem, influence, source, counts, spec.dependence)
     model = Efficiency(False, labels, levels, found.effects, found.edf, mean(found.variance))
     return found.variance, replace(model, pairs=found.pairs)
 
@@ -144,7 +146,7 @@ def efficient(
         spec, sample = read_covariance(sample, kind, cov_kwds)
     if fit.efficiency or sample.problem.nobs != fit.nobs:
         fit = fit_sample(sample, estimator, replace(spec, scale=None), use_t)
-    variances, model = _model_variance(fit, sample, variance, names)
+    variances, model = _model_variance(fit, sample, spec, variance, names)
     found = fit_sample(sample, estimator, replace(spec, scale=1.0), use_t, variances)
     constants, curves = (
         float(np.median(new[old > 0] / old[old > 0])) if (old > 0).any() else np.nan

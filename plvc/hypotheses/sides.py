@@ -153,7 +153,11 @@ def with_formula(fit: Fit, text: str, names: Mapping[str, Any]) -> tuple[Side, S
         replace(sample.request, formula=formula), names, sample.involved or sample.keep
     )
     own = side_of(fit, (other.involved or other.keep) if other.missing else None)
-    sides = own, Side(other.problem, other.encoding.formula, own.estimator)
+    shown = other.encoding.formula
+    if "|" not in shown and (ours.effects or ours.difference or ours.instruments):
+        shown += ", with the same " + ("instruments" if ours.instruments else "effects")
+        shown += " and effects" * bool(ours.instruments and (ours.effects or ours.difference))
+    sides = own, Side(other.problem, shown, own.estimator)
     return _beside(*sides, (fit.encoding.response_name, other.encoding.response_name))
 
 

@@ -17,11 +17,13 @@ from scipy import special
 from scipy.linalg import block_diag
 
 from plvc._typing import Floats, Ints
+from plvc.contract import Dependence, regression_influence
 from plvc.design.basis import Layout, Levels, Part, Spline, basis_entries, kronecker
 from plvc.design.blocks import blocks
 from plvc.design.lstsq import Solution, solve
 from plvc.design.quantiles import describe
 from plvc.design.source import CHUNK, Rows, Source, add, each, scan
+from plvc.inference.meat import design_effect
 from plvc.smoothing.reml import Penalty, choose_weights, penalty_rows
 from plvc.tuning import (
     LARGEST_RATIO,
@@ -235,7 +237,10 @@ def _summed(chunks: Source[list[_Located]], function: Callable[[_Located], Any])
     return chunks.reduce(lambda some: reduce(add, each(function, some, threads)), add)
 
 
-def _fit(source: Source[Rows], layout: Layout, mean: float, nobs: int) -> _Model:
+def _fit(
+    source: Source[Rows], layout: Layout, mean: float, nobs: int, effect: float = 1.0
+) -> _Model:
+    """Fit the log variance, counting `effect` rows as one."""
     threads = not source.lazy
     chunks = source.map(
         lambda rows: list(
@@ -243,13 +248,31 @@ def _fit(source: Source[Rows], layout: Layout, mean: float, nobs: int) -> _Model
         )
     )
     gram = scan(source, lambda rows: _gram(layout, rows))
-    solution = _scoring(
-        layout, gram, nobs, lambda coef: _summed(chunks, lambda one: one.working(coef))
-    )
+
+    def working(coef: Floats) -> list[Any]:
+        return [total / effect for total in _summed(chunks, lambda one: one.working(coef))]
+
+    solution = _scoring(layout, gram / effect, round(nobs / effect), working)
     return _Model(layout, gram, solution, chunks)
 
 
-def _interactions(model: _Model, nobs: int) -> list[Part]:
+def _design_effect(model: _Model, source: Source[Rows], dependence: Dependence, nobs: int) -> float:
+    """Return how many dependent rows are worth one, as evidence on the variance."""
+
+    def as_response(rows: Rows, chunks: list[_Located]) -> Rows:
+        resid = np.concatenate([one.resid(model.solution.coef) for one in chunks])
+        return replace(_clipped(model.layout, rows), y=resid)
+
+    zero = replace(model.solution, coef=np.zeros(model.layout.size))
+    residuals, slopes = (
+        source.map(as_response, model.chunks),
+        model.gram - np.outer(*[model.gram[0]] * 2) / nobs,
+    )
+    directions = model.solution.root.T @ slopes
+    return design_effect(residuals, regression_influence(zero, nobs), dependence, directions)
+
+
+def _interactions(model: _Model, nobs: int, effect: float) -> list[Part]:
     """Test products of each two variables' trends and bends against the working residuals."""
     layout, coef = model.layout, model.solution.coef
     splines = {
@@ -284,7 +307,7 @@ def _interactions(model: _Model, nobs: int) -> list[Part]:
         return values * resid @ values.T, values**2 @ (values**2).T, float(resid @ resid)
 
     scores, information, squares = _summed(model.chunks, products)
-    ratios = np.abs(scores) / np.sqrt(information * squares / nobs + 1e-300)
+    ratios = np.abs(scores) / np.sqrt(information * squares * effect / nobs + 1e-300)
     largest = ratios.reshape(len(tested), 2, -1, 2).max(axis=(1, 3))
     pairs = sorted(combinations(range(len(tested)), 2), key=lambda pair: -largest[pair])
     critical = -special.ndtri(PAIR_LEVEL / 2 / (4 * len(pairs)))
@@ -296,7 +319,9 @@ def _interactions(model: _Model, nobs: int) -> list[Part]:
     ]
 
 
-def fit_variance(source: Source[Rows], levels: Sequence[int]) -> VarianceFit:
+def fit_variance(
+    source: Source[Rows], levels: Sequence[int], dependence: Dependence
+) -> VarianceFit:
     """Regress squared errors, the rows' y, on all their z columns.
 
     `levels` counts the levels of each column, and is 0 for a numeric one.
@@ -310,8 +335,10 @@ def fit_variance(source: Source[Rows], levels: Sequence[int]) -> VarianceFit:
     if layout.size == 1:
         return VarianceFit(source.map(lambda rows: np.full(len(rows), mean)), (), 0.0)
     model = _fit(source, layout, mean, nobs)
-    if pairs := _interactions(model, nobs):
-        model = _fit(source, Layout((*layout.parts, *pairs)), mean, nobs)
+    # A surface could single out the clusters whose errors happen to be small.
+    effect = _design_effect(model, source, dependence, nobs) if dependence else 1.0
+    if pairs := _interactions(model, nobs, effect):
+        model = _fit(source, Layout((*layout.parts, *pairs)), mean, nobs, effect)
     coef, threads = model.solution.coef, not source.lazy
 
     def relative(chunk: _Located) -> Floats:

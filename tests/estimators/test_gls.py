@@ -109,3 +109,11 @@ def test_an_interaction_in_the_variance_is_found():
     feasible = fit("efficient", data)
     assert np.abs(np.log(feasible.variance / truth)).mean() < 0.15
     assert "plus surfaces in lnL:z" in " ".join(str(feasible.summary()).split())
+
+
+def test_copies_within_clusters_are_no_evidence_of_interactions():
+    data = firms(300).assign(firm=np.arange(300))
+    copies = data.loc[data.index.repeat(10)]
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+    assert "surfaces" in str(fit("efficient", copies).summary())
+    assert "surfaces" not in str(fit("efficient", copies, **clustered).summary())
