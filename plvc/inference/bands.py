@@ -1,5 +1,7 @@
 """Critical values for pointwise intervals and uniform bands."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import special
 
@@ -16,6 +18,12 @@ def pointwise_critical(alpha: float, df: float | None) -> float:
     return float(-special.stdtrit(df, alpha / 2))
 
 
+@lru_cache(maxsize=1)
+def _normals(count: int) -> Floats:
+    """Draw rows of normals; the first rows are the same for any count."""
+    return np.random.default_rng(_SEED).standard_normal((count, BAND_DRAWS))
+
+
 def uniform_critical(loadings: Floats, alpha: float, df: float | None) -> float:
     """Return the 1 - alpha quantile of max |t| over points with these loadings."""
     lengths = np.linalg.norm(loadings, axis=1)
@@ -30,7 +38,7 @@ def uniform_critical(loadings: Floats, alpha: float, df: float | None) -> float:
         return pointwise_critical(alpha, df)
     level = alpha / len(unit)  # Bonferroni's, for tails that the draws cannot reach
     if alpha * BAND_DRAWS >= 5:
-        normal = np.random.default_rng(_SEED).standard_normal((components.shape[1], BAND_DRAWS))
+        normal = _normals(-(-components.shape[1] // 32) * 32)[: components.shape[1]]
         largest = np.zeros(BAND_DRAWS)
         for top in range(0, len(components), 16):
             paths = np.abs(components[top : top + 16] @ normal)

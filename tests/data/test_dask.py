@@ -85,12 +85,12 @@ def test_knots_are_exact_quantiles():
 
 
 def test_a_cluster_of_worker_processes(data, tmp_path):
-    dd.from_pandas(data, npartitions=4).to_parquet(tmp_path)
+    dd.from_pandas(data, npartitions=2).to_parquet(tmp_path)
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         with dask.config.set(scheduler=client):
-            res = fit("automatic", dd.read_parquet(tmp_path), RICH, **CLUSTERED).efficient()
-            plain = fit("automatic", data, RICH, **CLUSTERED).efficient()
+            res = fit("automatic", dd.read_parquet(tmp_path), RICH, **CLUSTERED).efficient("z")
+            plain = fit("automatic", data, RICH, **CLUSTERED).efficient("z")
             same(res, plain)
             close(*(one.test_constancy(n_boot=19, seed=0).draws for one in (res, plain)))
         assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
