@@ -1,17 +1,22 @@
 """The manual's examples and the notebooks run, and the manual is complete."""
 
+import os
 import re
 import runpy
 from pathlib import Path
 
 import nbformat
 import pytest
+from jupyter_client import KernelManager
 from nbclient import NotebookClient
 
 import plvc
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FRESH = """import warnings
+warnings.filters[:] = [one for one in warnings.filters if one[2].__name__ != "PLVCWarning"]
+%reset -f"""
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -46,13 +51,25 @@ def pictures(notebook):
     return [sum("image/png" in output.get("data", {}) for output in cell) for cell in cells]
 
 
+@pytest.fixture(scope="module")
+def kernel(tmp_path_factory):
+    """One kernel for all notebooks, since most of a new one's time goes to imports."""
+    names = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    manager = KernelManager(client_class="jupyter_client.AsyncKernelClient")
+    manager.start_kernel(env=names, cwd=tmp_path_factory.mktemp("notebooks"))
+    yield manager
+    manager.shutdown_kernel(now=True)
+
+
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
-def test_notebooks_run_and_show_each_plot_once(path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND", raising=False)
+def test_notebooks_run_and_show_each_plot_once(path, kernel):
     notebook = nbformat.read(path, as_version=4)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(FRESH))
     stored = pictures(notebook)
     assert max(stored) == 1
-    NotebookClient(notebook, timeout=600).execute()
+    client = NotebookClient(notebook, kernel, timeout=600)
+    client.execute()
+    client.kc.stop_channels()
     assert pictures(notebook) == stored
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert not [output for output in outputs if "PLVCWarning" in output.get("text", "")]

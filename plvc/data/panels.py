@@ -32,7 +32,8 @@ def _used_labels(value: Value, keep: Mask) -> Any:
 
 def _positions(levels: Any, value: Value, keep: Mask) -> Ints:
     """Return each kept row's position among the levels, or -1."""
-    own = np.append(levels.get_indexer(value.kind.labels), -1)
+    # pandas builds an Index's hash table on first use, which threads cannot share.
+    own = np.append(levels.copy(deep=True).get_indexer(value.kind.labels), -1)
     return np.asarray(own[value.data if keep.all() else value.data[keep]])
 
 

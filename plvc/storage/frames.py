@@ -16,8 +16,10 @@ _RENAMED = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N":
 
 
 def _frequency(saved: str) -> str:
-    """Return a period's frequency in names that every pandas reads."""
-    return re.sub(r"^(\d*)([AHTSLUN])\b", lambda found: found[1] + _RENAMED[found[2]], saved)
+    """Return a period's frequency in the names that this pandas reads."""
+    old = tuple(map(int, pd.__version__.split(".")[:2])) < (2, 2)
+    names = {new: name for name, new in _RENAMED.items()} if old else _RENAMED
+    return re.sub(r"^(\d*)([A-Za-z]+)", lambda own: own[1] + names.get(own[2], own[2]), saved)
 
 
 def from_values(values: Any) -> dict[str, Any]:

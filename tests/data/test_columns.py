@@ -136,6 +136,7 @@ def test_model_has_its_own_copy(panel):
     assert_allclose(model.fit().params["w"], smf.ols(BY_HAND, panel).fit().params["w"])
 
 
+@pytest.mark.skipif(pd.__version__ < "2.2", reason="pandas itself fails on some zone files")
 def test_grid_keeps_a_dateutil_time_zone(panel):
     """A curve's default grid shows the local time of its index."""
     panel["z"] = pd.date_range("2020-01-01", periods=len(panel), tz=tz.gettz("America/New_York"))

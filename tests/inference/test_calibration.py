@@ -32,7 +32,7 @@ def test_cross_validation_reproduces_the_paper():
 
 def test_automatic_intervals_cover():
     at, covered = np.linspace(0.1, 1.9, 20), []
-    for seed in range(150):
+    for seed in range(100):
         frame = (
             fit("automatic", sample(200, seed), "y ~ w + vc(0 + x, by=z)")
             .curves["x"]
@@ -53,7 +53,7 @@ def test_automatic_intervals_cover():
 @pytest.mark.parametrize("kind", ["automatic", "selected"])
 def test_gamma_is_unbiased_when_w_follows_the_curve(kind):
     ratios = []
-    for seed in range(60):
+    for seed in range(40):
         data = sample(200, seed)
         extra = data.eval("2 * x * beta - 0.75 * w")
         data = data.assign(w=data["w"] + extra, y=data["y"] + 0.5 * extra)

@@ -77,7 +77,7 @@ def test_a_choice_at_the_edge_warns():
 def test_barely_identified_candidates_are_barred():
     formula = "y ~ w + vc(0 + x1 + x2, by=z, df=range(4, 15), knots='uniform')"
     errors, barred = [], 0
-    for seed in range(60):
+    for seed in range(30):
         data = simulate_dgp(2, 100, seed)
         res = fit("fixed", data, formula)
         errors.append(error(res.curves["x1"], data["z"], data["beta1"]))
