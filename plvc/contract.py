@@ -75,6 +75,7 @@ class Influence:
     tolerance: float = 1e-15  # the meat's eigenvalues below this share are rounding
     absorbed: float = 0.0  # the share of the rows that effects spend, unseen in the leverages
     for_tests: "Influence | None" = None  # the same scores, mapped so as to undo shrinkage
+    hat: Floats | None = None  # takes the place of `root` in leverages, if that gives no projection
 
     @cached_property
     def whiten(self) -> Whitener:

@@ -197,12 +197,19 @@ def _influence(
     layout = replace(stages.model, absorbed=stages.joint.absorbed)
     structural = replace(solution, layout=layout, ssr=residual_sum(stages.factor, coef))
     fitted = moments @ stages.along(moments, _model_and_response(stages)[:, :-1]) @ solution.root
-    whitened = stages.factor @ fitted
+    whitened, hat = stages.factor @ fitted, None
+    gram = whitened.T @ whitened
+    # GMM's weights make the fitted regressors no projection, so their lengths could pass 1.
+    total = gram if solution.gram is None else gram + np.eye(len(gram)) - solution.gram
+    if not np.allclose(total, np.eye(len(gram)), atol=1e-6):
+        values, vectors = np.linalg.eigh(total)
+        hat = fitted[:-1] @ vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1]))
     return replace(
         regression_influence(structural, nobs, null),
         root=fitted[:-1],
         scores=RegressionScores(stages.joint, coef),
-        gram=whitened.T @ whitened,
+        gram=gram,
+        hat=hat,
     )
 
 

@@ -24,6 +24,8 @@ def inflation(leverage: Floats) -> Floats:
 def _leverage(influence: Influence, block: Scores, white: Floats | None = None) -> Floats:
     if block.leverage is not None:
         return block.leverage
+    if influence.hat is not None:
+        white = block.regressors @ influence.hat[block.columns]
     white = influence.whiten(block.columns, block.regressors)[0] if white is None else white
     return np.asarray(np.einsum("ij,ij->i", white, white))
 
@@ -108,7 +110,8 @@ def without_cluster(
     `dummies`, which stand for the absorbed effects that reach across clusters.
     """
     scores, resid = whitened(influence, rows)
-    hat = scores if dummies is None else np.hstack([scores, whitened(dummies, rows)[0]])
+    hat = scores if influence.hat is None else whitened(influence, rows, influence.hat)[0]
+    hat = hat if dummies is None else np.hstack([hat, whitened(dummies, rows)[0]])
     starts = run_starts(rows.groups[0])
     sizes = np.diff(starts, append=len(rows))
     for size in np.unique(sizes):

@@ -75,7 +75,7 @@ SCHEMA: dict[str, tuple[type, str]] = {
     "influence": (
         contract.Influence,
         "layout coef null bread root scores edf variance gram bias leave_out tolerance "
-        "absorbed for_tests",
+        "absorbed for_tests hat",
     ),
     "kernel": (kernel.Kernel, "window search debias_gamma"),
     "layout": (basis.Layout, "parts absorbed"),

@@ -240,3 +240,10 @@ def test_methods_that_are_not_valid_are_refused():
         model.fit().anderson_rubin("x")
     with pytest.raises(PLVCError, match="needs a fit with instruments"):
         PLVC.from_formula("y ~ vc(x, by=z, df=4)", market()).fit().iv_diagnostics()
+
+
+def test_gmm_leverages_are_those_of_a_projection():
+    model = PLVC.from_formula(CURVE, market(200, 2.0))
+    assert_allclose(model.fit().efficient().leverage.sum(), 9)
+    automatic = PLVC.from_formula(CURVE.replace(", df=4", ""), market(300, 2.0)).fit().efficient()
+    assert automatic.leverage.between(0, 1).all()
