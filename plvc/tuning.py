@@ -33,11 +33,7 @@ def automatic_df(nobs: int) -> int:
 
 
 LENGTH_SCALES = (0.08, 0.16, 0.32)  # of Gaussian kernels: from about two waves down to half of one
-WINDOWS = (
-    (0.04, 12),
-    (0.1, 6),
-    (0.25, 3),
-)  # width and number of local features; neighbours overlap
+WINDOWS = ((0.04, 12), (0.1, 6), (0.25, 3))  # width and number of local features, which overlap
 BACKGROUND = 0.1  # the relative size of the smooth curve around a local feature
 FAINT = 0.03  # the relative size of what a prior all but excludes
 FENCES = (1.0, 10.0)  # outliers past these many spreads get no more knots, and stretch no scale

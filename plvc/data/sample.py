@@ -261,9 +261,8 @@ def _sample(
         sample = _differenced(sample, values)
     if formula.effects:
         sample, rest = _with_effects(sample, values)
-        if (
-            rest is not None
-        ):  # start again, so that levels, transforms and knots forget the singletons
+        if rest is not None:
+            # Start again, so that levels, transforms and knots forget the singletons.
             found = _sample(request, expressions, scope, rest)
             lone = sample.problem.nobs - found.problem.nobs, 0
             return replace(found, missing=totals.missing, weightless=totals.weightless, lone=lone)

@@ -50,10 +50,8 @@ def zone_name(zone: Any) -> str | None:
     """Return a name that pandas can look up again, or else UTC."""
     if zone is None:
         return None
-    names = [
-        str(zone),
-        str(getattr(zone, "_filename", "")).rpartition("zoneinfo/")[2],
-    ]  # dateutil's
+    file = str(getattr(zone, "_filename", ""))  # dateutil's zones have no other name
+    names = [str(zone), file.rpartition("zoneinfo/")[2]]
     if (offset := zone.utcoffset(None)) is not None:
         names.append(str(datetime.timezone(offset)))
     for name in filter(None, names):

@@ -154,9 +154,8 @@ def _clustered(problem: Problem, influence: Influence, spec: CovSpec) -> Meat:
         if influence.leave_out == "clusters":
             meat *= 1 - 1 / count if spec.use_correction or not asked else 1.0
         elif spec.use_correction:
-            fewest = (
-                min(piece[1] for piece in pieces) if problem.effects else count
-            )  # fixest's rule
+            # With effects, fixest's rule: every piece takes the smallest count.
+            fewest = min(piece[1] for piece in pieces) if problem.effects else count
             meat *= _cluster_factor(problem, influence, fewest)
         total += meat if len(way) == 1 else -meat
     return Meat(total, tuple(counts[:ways]))
@@ -213,9 +212,8 @@ def exact_directions(problem: Problem, influence: Influence, meat: Meat) -> Floa
     size = len(meat.matrix)
     if influence.gram is None or not size:
         return None
-    if (
-        meat.clusters and min(meat.clusters) <= size + 1 and not meat.by_row
-    ):  # the meat is singular in any case
+    # With so few clusters, the meat is singular in any case.
+    if meat.clusters and min(meat.clusters) <= size + 1 and not meat.by_row:
         ways = range(len(meat.clusters))
         found = np.hstack(
             [own_directions(cluster_moments(problem.source, influence, k)) for k in ways]

@@ -219,9 +219,8 @@ def panel_meat(
         time = rows.positions if rows.time is None else rows.time
         order = np.lexsort((time, unit))
         time = np.arange(len(rows)) if rows.time is None else time[order]
-        time = time + unit * (
-            time.max(initial=0) + len(lags) + 1
-        )  # units are out of each other's reach
+        # Put the units out of each other's reach.
+        time = time + unit * (time.max(initial=0) + len(lags) + 1)
         if (np.diff(time) == 0).any():
             raise PLVCError(
                 "hac-panel needs one row for each group and time, but a pair is repeated. Drop "
