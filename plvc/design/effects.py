@@ -4,7 +4,7 @@ By the theorem of Frisch, Waugh and Lovell, least squares on what is left has th
 residuals of least squares with the dummies. `dummies.py` finds the projection.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,11 +13,11 @@ import numpy as np
 
 from plvc._typing import Floats, Ints
 from plvc.design.basis import Absorbed, Layout
-from plvc.design.blocks import Block, blocks, chunk_size
+from plvc.design.blocks import blocks, chunk_size
 from plvc.design.dummies import dummies_of
 from plvc.design.eigen import eigh
 from plvc.design.levels import Window, add_by_level, each_run, window_on
-from plvc.design.lstsq import RANK_TOLERANCE, factor_blocks, factorise, merge, triangle
+from plvc.design.lstsq import RANK_TOLERANCE, factorise, triangle
 from plvc.design.source import Rows, Source, add, pick
 
 # Subtracting cross-products saves a pass over the rows, which matters from this many.
@@ -50,10 +50,9 @@ def absorb(
     With A the coefficients of X on D, the within transformation is X - D A. A `guess` at A
     comes from `guess_from`, and changes only the speed.
     """
-    # 1. Pass over the rows for the triangle of X itself, and for D'X.
+    # 1. Pass over the rows for X'X and D'X.
     sums = _sums(source, layout, sizes)
-    plain_factor = sums.factor
-    lengths = np.linalg.norm(plain_factor, axis=0)
+    lengths = np.sqrt(sums.gram.diagonal())
 
     # 2. Solve (D'D) A = D'X.
     projection = dummies_of(source, sizes).project(
@@ -67,7 +66,7 @@ def absorb(
     # 4. Find R, from X'X - (D A)'(D A) if that is accurate, and otherwise by another pass.
     factor = None
     if nobs >= GRAM_ROWS:
-        within_gram = plain_factor.T @ plain_factor - projection.explained
+        within_gram = sums.gram - projection.explained
         factor = _factor_from_gram(within_gram, np.where(lengths > 0, lengths, 1.0), layout)
     if factor is None:
         factor = factorise(source, within)
@@ -87,46 +86,40 @@ def guess_from(layout: Layout) -> Floats | None:
 
 @dataclass(frozen=True)
 class _Sums:
-    """What some rows give of X = [design, y]: its triangle, and D'X."""
+    """What some rows give of X = [design, y]."""
 
-    factor: Floats
-    by_level: tuple[Floats, ...]  # levels x (K + 1), for each effect
+    gram: Floats  # X'X
+    by_level: tuple[Floats, ...]  # D'X: levels x (K + 1), for each effect
 
     def joined(self, other: "_Sums") -> "_Sums":
-        return _Sums(
-            factor=merge(self.factor, other.factor),
-            by_level=add(self.by_level, other.by_level),
-        )
+        return _Sums(gram=self.gram + other.gram, by_level=add(self.by_level, other.by_level))
 
 
 def _sums_of_chunk(layout: Layout, sizes: Sequence[int], rows: Rows) -> tuple[_Sums, list[Window]]:
     """Return a chunk's sums in a window on each effect's levels, and those windows."""
+    width = layout.size + 1
     windows = [window_on(codes, size) for codes, size in zip(rows.effects, sizes, strict=True)]
-    tables = [np.zeros((window.count, layout.size + 1)) for window in windows]
-
-    def summed_blocks() -> Iterator[Block]:
-        """Add each block to the tables, on its way to being factorised."""
-        for block in blocks(layout, rows):
-            values = block.matrix
-            if rows.weights is not None:
-                # A block carries one root of the weights, and the dummies carry the other.
-                values = values * np.sqrt(pick(rows.weights, block.which))[:, None]
-            columns = np.append(block.columns, layout.size)
-            for table, window in zip(tables, windows, strict=True):
-                add_by_level(table, pick(window.places, block.which), columns, values)
-            yield block
-
-    factor = factor_blocks(layout, summed_blocks())
-    return _Sums(factor=factor, by_level=tuple(tables)), windows
+    tables = [np.zeros((window.count, width)) for window in windows]
+    gram = np.zeros((width, width))
+    for block in blocks(layout, rows):
+        values = block.matrix
+        columns = np.append(block.columns, layout.size)
+        gram[columns[:, None], columns] += values.T @ values
+        if rows.weights is not None:
+            # A block carries one root of the weights, and the dummies carry the other.
+            values *= np.sqrt(pick(rows.weights, block.which))[:, None]
+        for table, window in zip(tables, windows, strict=True):
+            add_by_level(table, pick(window.places, block.which), columns, values)
+    return _Sums(gram=gram, by_level=tuple(tables)), windows
 
 
 def _sums(source: Source[Rows], layout: Layout, sizes: Sequence[int]) -> _Sums:
-    """Return the R of X = [design, y], and D'X, from one pass over the rows."""
+    """Return X'X and D'X, for X = [design, y], from one pass over the rows."""
     width = layout.size + 1
     threads = not source.lazy
 
     def of_partition(rows: Rows) -> _Sums:
-        factor: Floats = np.zeros((width, width))
+        gram = np.zeros((width, width))
         tables = tuple(np.zeros((size, width)) for size in sizes)
         chunks = each_run(
             partial(_sums_of_chunk, layout, sizes),
@@ -137,10 +130,10 @@ def _sums(source: Source[Rows], layout: Layout, sizes: Sequence[int]) -> _Sums:
             threads=threads,
         )
         for sums, windows in chunks:
-            factor = merge(factor, sums.factor)
+            gram += sums.gram
             for table, window, by_level in zip(tables, windows, sums.by_level, strict=True):
                 table[window.levels] += by_level
-        return _Sums(factor=factor, by_level=tables)
+        return _Sums(gram=gram, by_level=tables)
 
     total: _Sums = source.reduce(of_partition, _Sums.joined)
     return total

@@ -67,18 +67,22 @@ def window_on(codes: Ints, level_count: int) -> Window:
 
 
 def _flat_positions(table: Floats, places: Ints, columns: Ints) -> Ints:
-    """Return at [j, i] where table[places[i], columns[j]] lies in memory. One index is fastest."""
+    """Return at [j, i] where row i's j-th entry of the table lies in memory. One index is fastest.
+
+    `columns` is c long if all m rows share them, and otherwise c x m.
+    """
     assert table.flags.c_contiguous
-    return columns[:, None] + np.multiply(places, table.shape[1], dtype=np.intp)
+    by_row = columns if columns.ndim == 2 else columns[:, None]
+    return by_row + np.multiply(places, table.shape[1], dtype=np.intp)
 
 
 def entries_by_level(table: Floats, places: Ints, columns: Ints) -> Floats:
-    """Return table[places[i], columns[j]] at [j, i]."""
+    """Return table[places[i], row i's j-th column] at [j, i]."""
     return np.asarray(pick(table.ravel(), _flat_positions(table, places, columns)))
 
 
 def add_by_level(table: Floats, places: Ints, columns: Ints, values: Floats) -> None:
-    """Add each values[i, j] to table[places[i], columns[j]]."""
+    """Add each values[i, j] to table[places[i], row i's j-th column]."""
     np.add.at(table.ravel(), _flat_positions(table, places, columns).ravel(), values.T.ravel())
 
 

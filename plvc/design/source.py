@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 from itertools import pairwise
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -68,6 +68,11 @@ class Rows:
         """Return each row's position in the whole sample."""
         start = self.start
         return start if isinstance(start, np.ndarray) else np.arange(start, start + len(self))
+
+    @cached_property
+    def cluster_order(self) -> Ints:
+        """Return what sorts the rows by their first cluster. Later passes need not sort again."""
+        return np.argsort(self.groups[0]).astype(np.min_scalar_type(len(self)))  # to save memory
 
     def take(self, which: slice | Ints) -> "Rows":
         """Return some of the rows, which remember their positions in the whole sample."""
@@ -280,7 +285,8 @@ def _dealt(source: Source[Rows], ways: tuple[int, ...]) -> Source[Rows]:
         codes = rows.groups[ways[0]]
         for way in ways[1:]:
             codes = mix(codes.copy()) + rows.groups[way]
-        rows = replace(rows, groups=(codes,))
+        if len(rows.groups) > 1:
+            rows = replace(rows, groups=(codes,))
         if hands == 1:
             return [rows]
         hand = codes % np.uint64(hands)
@@ -305,10 +311,9 @@ def scan_clusters(
 
     def summarise(rows: Rows) -> U:
         codes = rows.groups[0]
-        order = np.argsort(codes)
+        order = rows.cluster_order
         # Cut every `step` rows, and move each cut back to the start of its cluster.
         edges = np.unique(np.searchsorted(codes, codes[order[step::step]], sorter=order))
-        order = order.astype(np.min_scalar_type(len(order)))  # to save memory
         chunks = np.split(order, edges[edges > 0])
 
         def summarise_chunk(positions: Ints) -> U:

@@ -9,7 +9,7 @@ from plvc._typing import Floats, Ints
 from plvc.contract import Influence, Scores
 from plvc.design.levels import add_by_level
 from plvc.design.source import Rows, pick, run_starts
-from plvc.inference.crossing import CrossingDummies
+from plvc.inference.crossing import NO_CROSSING, Crossing
 from plvc.inference.leaving_out import left_out_sums
 from plvc.inference.residuals import inflation
 
@@ -55,20 +55,18 @@ def _effect_sums(table: Floats, levels: Ints, resid: Floats, clusters: Clusters)
     return np.asarray(by_level @ table)
 
 
-def cluster_sums(
-    influence: Influence, rows: Rows, dummies: CrossingDummies | None = None
-) -> Floats:
+def cluster_sums(influence: Influence, rows: Rows, crossing: Crossing = NO_CROSSING) -> Floats:
     """Return sum_{i in g} s_i u_i for each cluster, as a G x r matrix.
 
     Residuals are plain, or leave out their row or their cluster, as `allowance.leave_out` says.
-    `dummies` is as in `left_out_sums`.
+    `crossing` is as in `left_out_sums`.
     """
     if not len(rows):
         return np.zeros((0, influence.bread.shape[1]))
     clusters = clusters_of(rows)
     leave_out = influence.allowance.leave_out
     if leave_out == "clusters":
-        return left_out_sums(influence, rows, dummies)
+        return left_out_sums(influence, rows, crossing)
 
     # s_i = root' (x_i - the effects' part of x_i), and a sum is linear. So, to keep the work for
     # each row narrow: 1. sum x_i u_i, 2. take off the effects' part, 3. multiply by the root.

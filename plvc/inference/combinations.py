@@ -19,7 +19,7 @@ from plvc._typing import Floats, Ints
 from plvc.contract import Influence, Scorer, Scores
 from plvc.design.blocks import chunk_size
 from plvc.design.levels import each_run, window_on
-from plvc.design.source import Rows, Source, add, pick, scan
+from plvc.design.source import Rows, Source, add, scan
 
 U = TypeVar("U")
 
@@ -47,30 +47,35 @@ def _effect_part(table: Floats, levels: Ints, basis: Floats) -> _EffectPart:
     return _EffectPart(table=product, places=window.places)
 
 
-def combined_blocks(
-    scorer: Scorer, rows: Rows, basis: Floats, in_order: bool = False, tables: Sequence[Floats] = ()
-) -> Iterator[Scores]:
-    """Yield blocks whose regressors are a scorer's times `basis`, which is L x d.
+def _effect_parts(
+    scorer: Scorer, rows: Rows, basis: Floats, left_in: int | None = None
+) -> list[_EffectPart]:
+    pairs = enumerate(zip(scorer.effect_tables, rows.effects, strict=False))
+    return [_effect_part(table, levels, basis) for k, (table, levels) in pairs if k != left_in]
 
-    If d is small, pass the effects' whole `tables` times the basis, which then serve every chunk.
-    """
+
+def _subtract(
+    combinations: Floats, parts: list[_EffectPart], weights: Floats | None, which: Ints | slice
+) -> None:
+    """Take the effects' parts from the written combinations of rows `which`, in place."""
+    for part in parts:
+        taken = part.table.take(part.places[which], axis=0)
+        if weights is not None:
+            taken *= np.sqrt(weights[which])[..., None]
+        combinations -= taken
+
+
+def combined_blocks(
+    scorer: Scorer, rows: Rows, basis: Floats, in_order: bool = False
+) -> Iterator[Scores]:
+    """Yield blocks whose regressors are a scorer's times `basis`, which is L x d."""
     written = scorer.before_absorbing(rows)
-    weights = written.rows.weights
-    if tables:
-        pairs = zip(tables, rows.effects, strict=True)
-        parts = [_EffectPart(table=table, places=levels) for table, levels in pairs]
-    else:
-        pairs = zip(scorer.effect_tables, rows.effects, strict=False)
-        parts = [_effect_part(table, levels, basis) for table, levels in pairs]
+    parts = _effect_parts(scorer, rows, basis)
     columns = np.arange(basis.shape[1])
 
     for block in written.scorer.blocks(written.rows, in_order):
         combinations = block.regressors @ basis[block.columns]
-        for part in parts:
-            taken = part.table.take(pick(part.places, block.which), axis=0)
-            if weights is not None:
-                taken *= np.sqrt(weights[block.which])[:, None]
-            combinations -= taken
+        _subtract(combinations, parts, written.rows.weights, block.which)
         yield Scores(
             which=block.which,
             columns=columns,
@@ -80,17 +85,59 @@ def combined_blocks(
         )
 
 
-def combined(scorer: Scorer, rows: Rows, basis: Floats) -> Scores:
-    """Return `combined_blocks` as one block, in the order of the rows."""
-    combinations = np.empty((len(rows), basis.shape[1]))
+@dataclass(frozen=True)
+class Combinations:
+    """The x_i' basis of n rows, in terms that are put together only for the rows asked for.
+
+    A few rows at a time stay in cache, where all n at full width would not.
+    """
+
+    written: Floats  # n x d, in the order of the blocks
+    places: Ints  # each row's place in `written`
+    parts: list[_EffectPart]
+    weights: Floats | None
+    resid: Floats  # n
+
+    def at(self, which: Ints | slice) -> Floats:
+        """Return the d combinations of some rows. Positions may have any shape."""
+        combinations = self.written.take(self.places[which], axis=0)
+        _subtract(combinations, self.parts, self.weights, which)
+        return combinations
+
+
+def combine(
+    scorer: Scorer,
+    rows: Rows,
+    basis: Floats,
+    tables: Sequence[Floats] = (),
+    left_in: int | None = None,
+) -> Combinations:
+    """Multiply a scorer's regressors by `basis`, which is L x d.
+
+    If d is small, pass the effects' whole `tables` times the basis, which then serve every chunk.
+    """
+    written = scorer.before_absorbing(rows)
+    products = np.empty((len(rows), basis.shape[1]))
+    places = np.empty(len(rows), dtype=np.intp)
     resid = np.empty(len(rows))
-    for block in combined_blocks(scorer, rows, basis):
-        combinations[block.which] = block.regressors
+    top = 0
+    for block in written.scorer.blocks(written.rows):
+        bottom = top + len(block.resid)
+        np.matmul(block.regressors, basis[block.columns], out=products[top:bottom])
+        places[block.which] = np.arange(top, bottom)
         resid[block.which] = block.resid
-    return Scores(
-        which=slice(0, len(rows)),
-        columns=np.arange(basis.shape[1]),
-        regressors=combinations,
+        top = bottom
+
+    if tables:
+        pairs = zip(tables, rows.effects, strict=True)
+        parts = [_EffectPart(table=table, places=levels) for table, levels in pairs]
+    else:
+        parts = _effect_parts(scorer, rows, basis, left_in)
+    return Combinations(
+        written=products,
+        places=places,
+        parts=parts,
+        weights=written.rows.weights,
         resid=resid,
     )
 

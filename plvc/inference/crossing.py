@@ -125,6 +125,7 @@ class Crossing:
 
     dummies: CrossingDummies | None = None
     mean_leverage: float = 0.0
+    nested: tuple[bool, ...] = ()  # marks the other effects, if they are known
 
     @property
     def rank(self) -> int:
@@ -143,16 +144,24 @@ class Crossing:
         return np.hstack([basis, self.dummies.basis(rows)])
 
 
+NO_CROSSING = Crossing()
+
+
+def in_one_way(problem: Problem, way: int) -> Problem:
+    """Return the problem with only one of its ways of clusters."""
+    return problem.with_source(
+        problem.source.map(lambda rows: replace(rows, groups=(rows.groups[way],)))
+    )
+
+
 def crossing_effects(problem: Problem, way: int, model: Scorer | None = None) -> Crossing:
     """Describe the effects that are not nested in one way of clusters.
 
     `model` supplies the working weights of a logit or Poisson fit; None takes the problem's.
     """
     if not problem.effects:
-        return Crossing()
-    one_way = problem.with_source(
-        problem.source.map(lambda rows: replace(rows, groups=(rows.groups[way],)))
-    )
+        return NO_CROSSING
+    one_way = in_one_way(problem, way)
     effects = zip(problem.effects, one_way.nested, strict=True)
     sizes = [size for size, is_nested in effects if not is_nested]
 

@@ -13,8 +13,9 @@ The terms may be larger than their sum, and digits cancel. So this serves to cho
 and never for a covariance.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import accumulate, combinations, pairwise
 
 import numpy as np
 
@@ -30,6 +31,8 @@ MAX_CANCELLATION = 1e5
 MAX_LEVELS_PER_ROW = 0.6
 MAX_CELLS_PER_ROW = 16  # of a table by the levels of two effects
 
+BATCH_VALUES = 2**17  # a megabyte
+
 
 @dataclass(frozen=True)
 class _Effect:
@@ -44,10 +47,57 @@ class _Effect:
 
 
 @dataclass(frozen=True)
+class _Batch:
+    """Blocks of the w_i side by side, m rows in all.
+
+    Much of the work is the same in every block. Done once, it keeps threads from queueing.
+    """
+
+    which: Ints  # m
+    written: Floats  # c x m
+    runs: list[slice]  # of each block's rows among the m
+    columns: Ints  # blocks x c
+
+    @classmethod
+    def of_blocks(cls, blocks: list[Scores], positions: Ints) -> "_Batch":
+        edges = accumulate((len(block.resid) for block in blocks), initial=0)
+        return cls(
+            which=np.concatenate([positions[block.which] for block in blocks]),
+            written=np.hstack([block.regressors.T for block in blocks]),
+            runs=[slice(start, stop) for start, stop in pairwise(edges)],
+            columns=np.array([block.columns for block in blocks]),
+        )
+
+    def columns_by_row(self) -> Ints:
+        """Return each row's columns, c x m."""
+        return np.repeat(self.columns.T, [run.stop - run.start for run in self.runs], axis=1)
+
+    @property
+    def pairs(self) -> tuple[Ints, Ints]:
+        """Index an L x L matrix at each block's columns: blocks x c x c."""
+        return self.columns[:, :, None], self.columns[:, None, :]
+
+
+def _in_batches(blocks: Iterable[Scores]) -> Iterator[list[Scores]]:
+    """Collect blocks, which are all equally wide, until they are large enough together."""
+    batch: list[Scores] = []
+    value_count = 0
+    for block in blocks:
+        batch.append(block)
+        value_count += block.regressors.size
+        if value_count >= BATCH_VALUES:
+            yield batch
+            batch = []
+            value_count = 0
+    if batch:
+        yield batch
+
+
+@dataclass(frozen=True)
 class Expansion:
     """The terms of some rows' x_i, and their residuals."""
 
-    blocks: list[Scores]  # the w_i
+    batches: list[_Batch]  # the w_i
     effects: list[_Effect]  # the t_ei
     root_weights: Floats  # the p_i
     resid: Floats
@@ -71,16 +121,23 @@ class Expansion:
 
         # 2. The terms in w, which read only a block's columns.
         magnitude = 0.0  # the sum of all w_j^2 M_jj, which stands for the size of what cancels
-        for block in self.blocks:
-            written = block.regressors.T
-            narrow_middle = middle[block.columns[:, None], block.columns]
-            taken = sum(
-                entries_by_level(product, pick(effect.places, block.which), block.columns)
-                for effect, product in zip(self.effects, through, strict=True)
-            )
-            partner = narrow_middle @ written - 2 * self.root_weights[block.which] * taken
-            leverage[block.which] += np.einsum("ji,ji->i", written, partner)
-            magnitude += np.einsum("ji,ji,j->", written, written, narrow_middle.diagonal())
+        for batch in self.batches:
+            written = batch.written
+            columns = batch.columns_by_row()
+            partner = np.empty_like(written)
+            for run, narrow_middle in zip(batch.runs, middle[batch.pairs], strict=True):
+                np.matmul(narrow_middle, written[:, run], out=partner[:, run])
+            in_written = np.einsum("ji,ji->i", written, partner)
+
+            in_both = np.zeros(len(batch.which))
+            for effect, product in zip(self.effects, through, strict=True):
+                taken = entries_by_level(product, pick(effect.places, batch.which), columns)
+                in_both += np.einsum("ji,ji->i", written, taken)
+            leverage[batch.which] += in_written - 2 * self.root_weights[batch.which] * in_both
+
+            starts = [run.start for run in batch.runs]
+            squares = np.add.reduceat(written**2, starts, axis=1)  # c x blocks
+            magnitude += np.sum(squares.T * middle.diagonal()[batch.columns])
 
         return leverage if magnitude < MAX_CANCELLATION * leverage.sum() else None
 
@@ -107,12 +164,15 @@ class Expansion:
             partners[e] += by_cell.reshape(len(first.table), -1) @ second.table
 
         # 2. The terms in w.
-        for block in self.blocks:
-            weighted = block.regressors * squares[block.which, None]
-            half[block.columns[:, None], block.columns] += weighted.T @ block.regressors / 2
-            weighted *= -self.root_weights[block.which, None]
+        for batch in self.batches:
+            weighted = batch.written * squares[batch.which]
+            products = [weighted[:, run] @ batch.written[:, run].T for run in batch.runs]
+            np.add.at(half, batch.pairs, np.array(products) / 2)
+
+            weighted *= -self.root_weights[batch.which]
+            columns = batch.columns_by_row()
             for effect, partner in zip(self.effects, partners, strict=True):
-                add_by_level(partner, pick(effect.places, block.which), block.columns, weighted)
+                add_by_level(partner, pick(effect.places, batch.which), columns, weighted.T)
 
         for effect, partner in zip(self.effects, partners, strict=True):
             half += effect.table.T @ partner
@@ -136,13 +196,16 @@ def expand(scorer: Scorer, rows: Rows) -> Expansion | None:
         return None
 
     written = scorer.before_absorbing(rows)
-    blocks = list(written.scorer.blocks(written.rows))
+    positions = np.arange(len(rows))
+    batches = []
     resid = np.empty(len(rows))
-    for block in blocks:
-        resid[block.which] = block.resid
+    for blocks in _in_batches(written.scorer.blocks(written.rows)):
+        batch = _Batch.of_blocks(blocks, positions)
+        resid[batch.which] = np.concatenate([block.resid for block in blocks])
+        batches.append(batch)
     weights = written.rows.weights
     return Expansion(
-        blocks=blocks,
+        batches=batches,
         effects=[
             _Effect(table=table[window.levels], places=window.places)
             for table, window in zip(tables, windows, strict=True)

@@ -9,21 +9,54 @@ A row of F_g is the whitened regressors s_i (see `contract.influence`), or the r
 absorbed effects that reach across clusters.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from plvc._typing import Floats, Ints
 from plvc.contract import Influence
 from plvc.design.source import Rows, run_starts
-from plvc.inference.combinations import combined
-from plvc.inference.crossing import CrossingDummies
-from plvc.inference.large_clusters import Run, condensed_runs, runs
+from plvc.inference.combinations import combine
+from plvc.inference.crossing import NO_CROSSING, Crossing
+from plvc.inference.large_clusters import Run, runs
 
 RIDGE = 1e-10  # keeps I - H_gg invertible where a cluster alone determines a coefficient
-BATCH_ROWS = 2**10  # rows that are solved together, which then stay in cache
+SERIES_TOLERANCE = 1e-10
+MIN_SERIES_ROWS = 8
+MAX_SERIES_TRACE = 0.1
+BATCH_ROWS = 2**11  # rows that are solved together, which then stay in cache
+
+
+def _effect_of_clusters(rows: Rows, nested: tuple[bool, ...]) -> int | None:
+    """Find a `nested` effect that has one level in each cluster, so that they are the same."""
+    starts = run_starts(rows.groups[0])
+    for k in np.flatnonzero(nested):
+        if np.array_equal(run_starts(rows.effects[k]), starts):
+            return int(k)
+    return None
+
+
+def _centre(stack: Floats, weights: Floats | None) -> None:
+    """Absorb, in place, an effect whose levels are the clusters of a G x m x r stack.
+
+    That only takes off each cluster's mean, which costs less than to read the effect's table.
+    """
+    if weights is None:
+        size = stack.shape[1]
+        stack -= np.full((1, size), 1 / size) @ stack
+        return
+    unit = np.sqrt(weights / weights.sum(axis=1, keepdims=True))  # its dummy, at length one
+    stack -= unit[:, :, None] * (unit[:, None, :] @ stack)
+
+
+@dataclass(frozen=True)
+class _Lookup:
+    """Some rows' residuals, and their matrix for G x m positions of whole clusters."""
+
+    stack_of: Callable[[Ints], Floats]
+    resid: Floats
 
 
 @dataclass(frozen=True)
@@ -31,7 +64,7 @@ class _Columns:
     """Builds the s_i, F and u of any rows."""
 
     influence: Influence
-    dummies: CrossingDummies | None = None
+    crossing: Crossing = NO_CROSSING
 
     @property
     def rank(self) -> int:
@@ -53,7 +86,7 @@ class _Columns:
     @property
     def width(self) -> int:
         """Return the number of columns that `build` gives."""
-        return int(self.root.shape[1]) + (self.dummies.rank if self.dummies else 0) + 1
+        return int(self.root.shape[1]) + self.crossing.rank + 1
 
     def build(self, rows: Rows) -> tuple[Floats, Floats]:
         """Return a matrix, and u.
@@ -61,10 +94,24 @@ class _Columns:
         The matrix is [s | dummies], all of it F. With a `projection_root` it is
         [s | projection | dummies], and F starts after s.
         """
-        block = combined(self.influence.scores, rows, self.root)
-        if self.dummies is None:
-            return block.regressors, block.resid
-        return np.hstack([block.regressors, self.dummies.basis(rows)]), block.resid
+        combinations = combine(self.influence.scores, rows, self.root)
+        return self.crossing.beside(combinations.at(slice(None)), rows), combinations.resid
+
+    def look_up(self, rows: Rows) -> _Lookup:
+        """Prepare to build that matrix for a few whole clusters at a time."""
+        unit = _effect_of_clusters(rows, self.crossing.nested)
+        combinations = combine(self.influence.scores, rows, self.root, left_in=unit)
+        dummies = self.crossing.dummies
+        beside = None if dummies is None else dummies.basis(rows)
+
+        def stack_of(members: Ints) -> Floats:
+            stack = combinations.at(members)
+            if unit is not None:
+                weights = combinations.weights
+                _centre(stack, None if weights is None else weights[members])
+            return stack if beside is None else np.concatenate([stack, beside[members]], axis=-1)
+
+        return _Lookup(stack_of=stack_of, resid=combinations.resid)
 
 
 @dataclass(frozen=True)
@@ -84,16 +131,36 @@ def _correction(factors: Floats, resid: Floats) -> Floats:
     return np.linalg.solve(inner, transposed @ resid)
 
 
+def _by_series(factors: Floats, resid: Floats, traces: Floats) -> Floats:
+    """Return (I - H)^-1 u as u + H u + H^2 u + ..., without forming H = F F'.
+
+    A term is at most trace(H) times as long as the one before, which bounds all that follow.
+    """
+    allowed = SERIES_TOLERANCE * np.linalg.norm(resid)
+    rest_over_term = (traces / (1 - traces))[:, None, None]
+    total = resid.copy()
+    term = resid
+    while np.linalg.norm(rest_over_term * term) > allowed:
+        term = factors @ (factors.swapaxes(-1, -2) @ term)
+        total += term
+    return total
+
+
 def _leave_out(factors: Floats, resid: Floats) -> Floats:
     """Return (I - F F')^-1 u for a stack of clusters: F is G x m x r, and u is G x m x 1."""
     _, size, rank = factors.shape
+    if size >= MIN_SERIES_ROWS:
+        flat = factors.reshape(len(factors), 1, -1)
+        traces = (flat @ flat.swapaxes(-1, -2))[:, 0, 0]
+        if traces.max() < MAX_SERIES_TRACE:
+            return _by_series(factors, resid, traces)
     if size > rank:
         return np.asarray(resid + factors @ _correction(factors, resid))
     return np.linalg.solve((1 + RIDGE) * np.eye(size) - factors @ factors.swapaxes(-1, -2), resid)
 
 
-def _batches(columns: _Columns, matrix: Floats, resid: Floats, labels: Ints) -> Iterator[_Batch]:
-    """Leave out each cluster of some rows that were built. Those of one size go together."""
+def _batches(columns: _Columns, lookup: _Lookup, labels: Ints) -> Iterator[_Batch]:
+    """Leave out each cluster of some rows. Those of one size go together."""
     starts = run_starts(labels)
     sizes = np.diff(starts, append=len(labels))
     for size in np.unique(sizes):
@@ -102,8 +169,9 @@ def _batches(columns: _Columns, matrix: Floats, resid: Floats, labels: Ints) -> 
         for first in range(0, len(of_this_size), count):
             clusters = of_this_size[first : first + count]
             members = starts[clusters, None] + np.arange(size)
-            stack = matrix.take(members, axis=0)
-            left_out = _leave_out(stack[..., columns.first_of_factor :], resid[members, None])
+            stack = lookup.stack_of(members)
+            factors = stack[..., columns.first_of_factor :]
+            left_out = _leave_out(factors, lookup.resid[members, None])
             yield _Batch(
                 clusters=clusters,
                 members=members,
@@ -114,8 +182,7 @@ def _batches(columns: _Columns, matrix: Floats, resid: Floats, labels: Ints) -> 
 
 def _without_each(columns: _Columns, rows: Rows) -> Floats:
     left_out = np.empty(len(rows))
-    matrix, resid = columns.build(rows)
-    for batch in _batches(columns, matrix, resid, rows.groups[0]):
+    for batch in _batches(columns, columns.look_up(rows), rows.groups[0]):
         left_out[batch.members] = batch.left_out
     return left_out
 
@@ -142,17 +209,21 @@ def without_cluster(influence: Influence, rows: Rows) -> Floats:
     return np.concatenate(by_run)
 
 
-def left_out_sums(
-    influence: Influence, rows: Rows, dummies: CrossingDummies | None = None
-) -> Floats:
+def left_out_sums(influence: Influence, rows: Rows, crossing: Crossing = NO_CROSSING) -> Floats:
     """Return each cluster's sum of the s_i times those residuals, as a G x r matrix."""
-    columns = _Columns(influence=influence, dummies=dummies)
+    columns = _Columns(influence=influence, crossing=crossing)
     by_run = []
-    # A large cluster has a few stand-in rows with its cross-products, which are all that sums read.
-    for run in condensed_runs(columns.build, rows, columns.width):
-        matrix, resid = run.parts
-        sums = np.empty((len(run_starts(run.labels)), columns.rank))
-        for batch in _batches(columns, matrix, resid, run.labels):
+    for run in runs(rows, columns.width):
+        labels = run.rows.groups[0]
+        if run.is_large:
+            # A few stand-in rows have its cross-products, which are all that its sum reads.
+            matrix, resid = run.condensed(columns.build)
+            lookup = _Lookup(stack_of=partial(matrix.take, axis=0), resid=resid)
+            labels = labels[: len(resid)]
+        else:
+            lookup = columns.look_up(run.rows)
+        sums = np.empty((len(run_starts(labels)), columns.rank))
+        for batch in _batches(columns, lookup, labels):
             sums[batch.clusters] = (batch.left_out[:, None, :] @ batch.scores)[:, 0]
         by_run.append(sums)
     return np.vstack(by_run)

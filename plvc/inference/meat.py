@@ -19,7 +19,7 @@ from plvc.exceptions import PLVCError
 from plvc.inference.cluster_sums import cluster_sums, clusters_of
 from plvc.inference.cluster_tables import from_cluster_table
 from plvc.inference.combinations import scan_scores, whitened_blocks
-from plvc.inference.crossing import CrossingDummies
+from plvc.inference.crossing import NO_CROSSING, Crossing
 from plvc.inference.expansion import expand
 from plvc.inference.residuals import inflation
 
@@ -150,7 +150,7 @@ def cluster_meat(
     source: Source[Rows],
     influence: Influence,
     ways: tuple[int, ...],
-    dummies: CrossingDummies | None = None,
+    crossing: Crossing = NO_CROSSING,
     centred: bool = False,
 ) -> GroupMeat:
     """Return sum_g t_g t_g', where t_g is cluster g's sum of scores, less their mean if `centred`.
@@ -159,14 +159,12 @@ def cluster_meat(
     """
 
     def sums_of(rows: Rows) -> Floats:
-        return cluster_sums(influence, rows, dummies)
+        return cluster_sums(influence, rows, crossing)
 
     def moments(sums: Floats) -> tuple[Floats, Floats, int]:
         return sums.T @ sums, sums.sum(axis=0), len(sums)
 
-    step = _rows_in_a_chunk(influence)
-    if dummies is not None:
-        step = dense_step(max(influence.bread.shape) + dummies.rank)
+    step = dense_step(max(influence.bread.shape) + crossing.rank)
 
     totals = None
     # The jackknife needs each cluster whole, so it cannot add up the partitions' sums.

@@ -5,7 +5,7 @@ import numpy as np
 from plvc._typing import Floats
 from plvc.contract import Influence
 from plvc.design.source import Rows, Source, scan
-from plvc.inference.combinations import combined, whitened_blocks
+from plvc.inference.combinations import combine, whitened_blocks
 
 FULL_LEVERAGE = 1 - 1e-8  # from here on, a row is fitted exactly but for rounding
 
@@ -41,5 +41,5 @@ def whitened(
 ) -> tuple[Floats, Floats]:
     """Return the rows' score regressors times `basis`, by default the root, and the residuals."""
     basis = influence.hat.root if basis is None else basis
-    block = combined(influence.scores, rows, basis)
-    return block.regressors, block.resid
+    combinations = combine(influence.scores, rows, basis)
+    return combinations.at(slice(None)), combinations.resid

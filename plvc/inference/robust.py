@@ -6,12 +6,14 @@ Residuals that leave out their row or cluster are large enough already, and get 
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from plvc._typing import Floats
+from plvc._typing import Floats, Ints
 from plvc.contract import CovSpec, Influence
 from plvc.design.problem import Problem
+from plvc.design.source import Rows, scan
 from plvc.exceptions import PLVCError
-from plvc.inference.crossing import crossing_dummies, crossing_effects
+from plvc.inference.crossing import Crossing, crossing_dummies, crossing_effects, in_one_way
 from plvc.inference.meat import (
     GroupMeat,
     cluster_meat,
@@ -97,7 +99,7 @@ def _jackknife(problem: Problem, influence: Influence, spec: CovSpec) -> Meat:
         problem.source,
         replace(influence, allowance=allowance),
         ways=(0,),
-        dummies=crossing_dummies(problem, influence.scores),
+        crossing=Crossing(dummies=crossing_dummies(problem, influence.scores)),
         centred=spec.kind == "cluster-jk",  # on the mean of the estimates, as in statsmodels
     )
     _check_count(meat.count)
@@ -105,15 +107,28 @@ def _jackknife(problem: Problem, influence: Influence, spec: CovSpec) -> Meat:
     return Meat(matrix=factor * meat.matrix, groups=(meat.count,))
 
 
+def _has_many_clusters(problem: Problem, way: int) -> bool:
+    def first_codes(rows: Rows) -> Ints:
+        return np.asarray(pd.unique(rows.groups[way])[:MANY_CLUSTERS])
+
+    def joined(first: Ints, second: Ints) -> Ints:
+        return np.union1d(first, second)[:MANY_CLUSTERS]
+
+    return len(scan(problem.source, first_codes, joined)) == MANY_CLUSTERS
+
+
 def _by_ways(problem: Problem, influence: Influence, ways: tuple[int, ...]) -> GroupMeat:
     """Return the meat for one way of clusters, or for the intersection of two."""
-    meat = cluster_meat(problem.source, influence, ways)
     leaves_clusters_out = influence.allowance.leave_out == "clusters"
-    if not leaves_clusters_out or len(ways) > 1 or not 1 < meat.count < MANY_CLUSTERS:
-        return meat
-    # The fit without a cluster must estimate again the effects that reach across clusters.
-    dummies = crossing_effects(problem, ways[0], influence.scores).dummies
-    return meat if dummies is None else cluster_meat(problem.source, influence, ways, dummies)
+    if not (leaves_clusters_out and problem.effects and len(ways) == 1):
+        return cluster_meat(problem.source, influence, ways)
+    (way,) = ways
+    if _has_many_clusters(problem, way):
+        crossing = Crossing(nested=tuple(in_one_way(problem, way).nested))
+    else:
+        # The fit without a cluster must estimate again the effects that reach across clusters.
+        crossing = crossing_effects(problem, way, influence.scores)
+    return cluster_meat(problem.source, influence, ways, crossing)
 
 
 def clustered(problem: Problem, influence: Influence, spec: CovSpec) -> Meat:

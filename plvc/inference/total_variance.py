@@ -8,15 +8,16 @@ They have no small-sample factors.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from plvc._typing import Floats
 from plvc.contract import Dependence, Influence
 from plvc.design.blocks import dense_step
-from plvc.design.levels import add_by_level
-from plvc.design.source import CHUNK, Rows, Source, pick, scan_clusters
-from plvc.inference.cluster_sums import clusters_of
-from plvc.inference.combinations import CombinedScores, combined_blocks
+from plvc.design.source import CHUNK, Rows, Source, run_starts, scan_clusters
+from plvc.inference.combinations import CombinedScores, combine
 from plvc.inference.meat import cluster_meat, hac_meat, influence_of_sums, omega, period_meat
+
+ARRAYS_HELD = 4  # of a chunk's moves, each with a value for every row and direction
 
 
 @dataclass(frozen=True)
@@ -73,16 +74,18 @@ def clustered(
 
     def squares(rows: Rows) -> Floats:
         """Return the sum of squares over rows, and that over clusters."""
-        clusters = clusters_of(rows)
-        by_cluster = np.zeros((len(clusters.starts), len(directions)))
-        over_rows = 0.0
-        for moves in combined_blocks(influence.scores, rows, basis, tables=tables):
-            by_row = np.multiply(moves.regressors, moves.resid[:, None], out=moves.regressors)
-            over_rows += np.vdot(by_row, by_row)
-            add_by_level(by_cluster, pick(clusters.of_row, moves.which), moves.columns, by_row)
+        combinations = combine(influence.scores, rows, basis, tables)
+        moves = combinations.at(slice(None))
+        resid = combinations.resid
+        over_rows = np.einsum("ij,ij->i", moves, moves) @ resid**2
+
+        # Row g of this matrix has cluster g's residuals, in the columns of its rows.
+        edges = np.append(run_starts(rows.groups[0]), len(rows))
+        shape = (len(edges) - 1, len(rows))
+        by_cluster = sparse.csr_array((resid, np.arange(len(rows)), edges), shape=shape) @ moves
         return np.array([over_rows, np.vdot(by_cluster, by_cluster)])
 
-    step = min(dense_step(len(directions)), CHUNK)
+    step = min(dense_step(ARRAYS_HELD * len(directions)), CHUNK)
     totals = [scan_clusters(source, (way,), squares, step) for way in ways]
     return Variances(
         if_independent=float(totals[0][0]),

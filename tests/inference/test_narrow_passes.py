@@ -12,7 +12,7 @@ from plvc.design.effects import absorb
 from plvc.design.lstsq import least_squares
 from plvc.design.source import InMemory, Rows, gather_clusters, only
 from plvc.inference import expansion, leaving_out
-from plvc.inference.combinations import combined
+from plvc.inference.combinations import combine
 from plvc.inference.dependence import design_effect
 from plvc.inference.meat import cluster_meat, omega, quick_hc3
 
@@ -69,16 +69,18 @@ def literal(request):
 @pytest.mark.parametrize("count", [0, 3, NOBS])
 def test_combinations_are_those_of_the_absorbed_design(literal, count):
     basis = np.random.default_rng(1).normal(size=(literal.design.shape[1], 2))
-    block = combined(literal.influence.scores, literal.rows.take(slice(0, count)), basis)
-    np.testing.assert_allclose(block.regressors, literal.design[:count] @ basis, atol=1e-9)
-    np.testing.assert_allclose(block.resid, literal.resid[:count], atol=1e-9)
+    combinations = combine(literal.influence.scores, literal.rows.take(slice(0, count)), basis)
+    expected = literal.design[:count] @ basis
+    np.testing.assert_allclose(combinations.at(slice(None)), expected, atol=1e-9)
+    np.testing.assert_allclose(combinations.resid, literal.resid[:count], atol=1e-9)
 
 
 def test_scattered_levels_are_combined_a_few_at_a_time(literal, monkeypatch):
     monkeypatch.setattr("plvc.inference.combinations.COPIED_LEVELS", 5)
     chosen = np.flatnonzero(literal.rows.effects[0] % 3 == 1)
-    block = combined(literal.influence.scores, literal.rows.take(chosen), literal.influence.bread)
-    np.testing.assert_allclose(block.regressors, literal.scores[chosen], atol=1e-9)
+    influence = literal.influence
+    combinations = combine(influence.scores, literal.rows.take(chosen), influence.bread)
+    np.testing.assert_allclose(combinations.at(slice(None)), literal.scores[chosen], atol=1e-9)
 
 
 def test_hc3_with_effects_in_runs_of_levels(literal, monkeypatch):

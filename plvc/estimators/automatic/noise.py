@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import lapack
 
 from plvc._typing import Floats
 from plvc.contract import Dependence, HatMatrix, Influence
@@ -49,20 +50,30 @@ def curves_design_effect(
     return design_effect(problem.source, influence, dependence, directions)
 
 
-def _without_penalty(problem: Problem, influence: Influence) -> Influence:
-    """Return the same scores, with the leverages of a fit that has no penalty."""
+def _free_root(problem: Problem, influence: Influence) -> Floats:
+    """Return W, r x r, for which |W' s_i|^2 is row i's leverage in a fit that has no penalty."""
     values, vectors = eigh(gram_of(problem.source, influence))
-    root = influence.hat.root @ (vectors / np.sqrt(values.clip(0) + RIDGE))
-    return replace(influence, hat=HatMatrix(form="factored", root=root, trace=len(values)))
+    return np.asarray(vectors / np.sqrt(values.clip(0) + RIDGE))
 
 
-def _surplus(influence: Influence, free: Influence, rows: Rows, left_out: Floats) -> Floats:
+def _is_within(bound: float, free_meat: Floats) -> bool:
+    """Say whether every row's reach is surely below the bound, as in a large sample it is.
+
+    `free_meat` is sum_i a_i a_i', where |a_i| is row i's reach. No |a_i|^2 exceeds its largest
+    eigenvalue, and that is below bound^2 just if the difference has a Cholesky factor.
+    """
+    _, failure = lapack.dpotrf(bound**2 * np.eye(len(free_meat)) - free_meat)
+    return not failure
+
+
+def _surplus(
+    influence: Influence, free: Influence, bound: float, rows: Rows, left_out: Floats
+) -> Floats:
     """Return some rows' part of the surplus (18).
 
     A local feature gives a row more leverage than the present fit does, but never more than the
     `free` fit, without any penalty. So that leverage bounds what the row can add to any evidence.
     """
-    bound = ROW_INFLUENCE * math.sqrt(influence.variance)
     suspects = np.flatnonzero(np.abs(left_out) > bound)  # no leverage is above 1
     _, free_leverage = resid_and_leverage(free, rows.take(suspects))
     reach = np.sqrt(free_leverage.clip(0, 1)) * np.abs(left_out[suspects])
@@ -75,11 +86,17 @@ def _surplus(influence: Influence, free: Influence, rows: Rows, left_out: Floats
 
 def _row_sums(problem: Problem, influence: Influence) -> tuple[Floats, Floats]:
     """Return the meat, r x r, and the surplus, r, of equation (18), in terms of the scores s_i."""
-    free = _without_penalty(problem, influence)
+    bound = ROW_INFLUENCE * math.sqrt(influence.variance)
+    free_root = _free_root(problem, influence)
+    rank = len(free_root)
+    free_hat = HatMatrix(form="factored", root=influence.hat.root @ free_root, trace=rank)
+    free = replace(influence, hat=free_hat)
 
     def sums(rows: Rows) -> tuple[Floats, Floats]:
         meat, left_out = quick_hc3(influence, rows)
-        return meat, _surplus(influence, free, rows, left_out)
+        if _is_within(bound, free_meat=free_root.T @ meat @ free_root):
+            return meat, np.zeros(rank)
+        return meat, _surplus(influence, free, bound, rows, left_out)
 
     return scan_scores(problem.source, influence, sums)
 
