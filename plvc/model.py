@@ -30,6 +30,7 @@ from plvc.fitting.checks import check_default_clusters, review
 from plvc.fitting.descriptives import removed
 from plvc.fitting.fit import Fit
 from plvc.fitting.run import fit_sample
+from plvc.fitting.separation import without_separated_levels
 from plvc.formula.encoding import Encoding
 from plvc.formula.options import read_options
 from plvc.formula.parse import parse
@@ -69,7 +70,8 @@ def _sample(
         offset=columns.get("offset"),
         exposure=columns.get("exposure"),
     )
-    return replace(build_sample(request, names), names=light_names(names))
+    sample = replace(build_sample(request, names), names=light_names(names))
+    return without_separated_levels(sample)
 
 
 class PLVC(Model):  # type: ignore[misc]

@@ -5,6 +5,7 @@ Run this file once for a new format or kind of result. It adds files, and never 
 
 import json
 import pickle
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -37,6 +38,15 @@ def with_family(family, bars="", **options):
     return PLVC.from_formula(formula, data, family=family, **options).fit("HC1")
 
 
+def with_separation():
+    data = firms(240).assign(firm=np.arange(240) // 30)
+    data["lnY"] = np.random.default_rng(0).poisson(2.0 * (data["firm"] > 0))
+    formula = FORMULA.format(df=", df=4") + " | firm"
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Separation")
+        return PLVC.from_formula(formula, data, family="poisson").fit("HC1")
+
+
 def with_lag():
     data = firms(120).assign(firm=np.arange(120) // 4, year=2000 + np.arange(120) % 4)
     return fit("fixed", data, f"{FORMULA} + lag(lnw, unit=firm, time=year)")
@@ -52,6 +62,7 @@ RESULTS = {
     "logit": partial(with_family, "logit"),
     "probit": partial(with_family, "probit", offset="v"),
     "poisson": partial(with_family, "poisson", " | firm", exposure="wt"),
+    "separated": with_separation,
     "lag": with_lag,
     "average-effects": lambda: with_family("logit").average_marginal_effects(),
 }

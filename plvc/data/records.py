@@ -29,6 +29,16 @@ class Request:
 
 
 @dataclass(frozen=True)
+class Separation:
+    """What a sample must remember of the rows that it dropped as separated."""
+
+    keep_before: Source[Mask]  # the sample's `keep` and `singletons`, before it dropped any
+    singletons_before: int
+    counts: dict[str, int] = field(default_factory=dict)  # of the rows, by cause
+    lost_columns: tuple[int, ...] = ()  # of the template: those that only they would identify
+
+
+@dataclass(frozen=True)
 class Sample:
     """The rows in use, as numbers, with the recipe that made them and counts of those left out."""
 
@@ -44,6 +54,7 @@ class Sample:
     singletons: int = 0  # rows dropped as alone in a level of an effect
     unpaired: int = 0  # rows dropped for lack of a previous period
     separated: int = 0  # rows dropped since the model predicts them perfectly
+    separation: Separation | None = None  # while the sample has the columns that it had then
 
     def labels(self) -> Source[Any]:
         """Return the index labels of the rows in use."""

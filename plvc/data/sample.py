@@ -266,6 +266,10 @@ def with_clusters(sample: Sample, ways: list[Any]) -> Sample:
         columns.append(column)
     request = replace(sample.request, table=table, groups=tuple(columns))
 
-    if _count(unlabelled_rows(request, sample.keep)):
-        return narrowed(sample, sample.involved or sample.keep, request)
-    return with_cluster_codes(sample, request)
+    if not _count(unlabelled_rows(request, sample.keep)):
+        return with_cluster_codes(sample, request)
+    if separation := sample.separation:
+        # Start from before, so that the columns stay; the fit finds the separated rows again.
+        before = replace(sample, singletons=separation.singletons_before, separated=0)
+        return narrowed(before, separation.keep_before, request)
+    return narrowed(sample, sample.involved or sample.keep, request)

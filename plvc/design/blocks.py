@@ -26,7 +26,7 @@ from plvc.design.basis import (
     count_below,
     tensor,
 )
-from plvc.design.source import CHUNK, Rows, pick, run_starts
+from plvc.design.source import CHUNK, Rows, even_slices, pick, run_starts
 
 BLOCK_VALUES = 2**18  # two megabytes; smaller blocks leave threads queueing for the lock
 BLOCK_COST = 1.5e5  # the interpreter's time for one block, in nanoseconds
@@ -52,8 +52,37 @@ class Block:
 
 
 @dataclass(frozen=True)
-class _Batch:
-    """Rows that are built together. Those from one edge to the next share a cell: a block."""
+class Batch:
+    """Blocks that were built side by side, of m rows in all and c columns each.
+
+    Work that is the same in every block is best done once for the batch: threads queue for the
+    interpreter between small steps.
+    """
+
+    which: Ints | slice
+    edges: Ints  # rows from one edge to the next are a block
+    columns: Ints  # blocks x c
+    transposed: Floats  # (c + 1) x m, with y last
+
+    @property
+    def runs(self) -> list[slice]:
+        """Return the place of each block's rows among the m."""
+        return [slice(start, stop) for start, stop in pairwise(self.edges.tolist())]
+
+    def positions(self, run: slice) -> Ints | slice:
+        """Return which of the rows that were asked for are in one of the `runs`."""
+        if isinstance(self.which, slice):
+            return slice(self.which.start + run.start, self.which.start + run.stop)
+        return self.which[run]
+
+    def by_row(self, columns: Ints) -> Ints:
+        """Repeat some columns, blocks x c, for each row of their block: c x m."""
+        return np.repeat(columns.T, np.diff(self.edges), axis=1)
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """Rows that are built together. Those from one edge to the next share a cell."""
 
     which: Ints | slice
     edges: Ints
@@ -111,23 +140,40 @@ def _plan(layout: Layout, count: int) -> frozenset[int]:
         split = best
 
 
-def _batches(layout: Layout, rows: Rows, split: frozenset[int], height: int) -> Iterator[_Batch]:
-    """Sort the rows by cell, and cut them into even batches of at most `height` rows."""
+def _cell_numbers(layout: Layout, rows: Rows, split: frozenset[int]) -> Ints:
+    """Number each row's cell, in the smallest type that will do, since short keys sort fastest."""
     categorical = {margin.index for margin in layout.margins if isinstance(margin, Levels)}
     cuts = _cuts(layout.margins)
-
-    # Number the cells in the smallest type that will do, since short keys sort fastest.
     key_type = np.min_scalar_type(math.prod(len(cuts[k]) + 1 for k in split))
     key = np.zeros(len(rows), dtype=key_type)
     for k in sorted(split):
         interval = rows.z[k] if k in categorical else count_below(cuts[k], rows.z[k])
         key *= len(cuts[k]) + 1
         key += interval.astype(key_type, copy=False)
+    return key
 
-    order = np.argsort(key, kind="stable")
-    count = math.ceil(len(rows) / height)
-    for which in np.array_split(order, count):
-        yield _Batch(which=which, edges=np.append(run_starts(pick(key, which)), len(which)))
+
+def cell_order(layout: Layout, rows: Rows) -> Ints | None:
+    """Return the order in which rows are built fastest. None if their order makes no difference."""
+    split = _plan(layout, min(len(rows), chunk_size(layout)))
+    return np.argsort(_cell_numbers(layout, rows, split), kind="stable") if split else None
+
+
+def _by_cell(layout: Layout, rows: Rows, split: frozenset[int], height: int) -> Iterator[_Cells]:
+    """Sort the rows by cell, and cut them into even batches of at most `height` rows."""
+    key = _cell_numbers(layout, rows, split)
+    is_sorted = (key[:-1] <= key[1:]).all()
+    order = None if is_sorted else np.argsort(key, kind="stable")
+    for run in even_slices(len(rows), height):
+        which = run if order is None else order[run]  # a slice is no copy
+        cells = pick(key, which)
+        yield _Cells(which=which, edges=np.append(run_starts(cells), len(cells)))
+
+
+def _in_order(count: int, height: int) -> Iterator[_Cells]:
+    """Cut the rows into runs of at most `height`, each taken for one cell."""
+    for top in range(0, count, height):
+        yield _Cells(which=slice(top, top + height), edges=np.array([0, min(height, count - top)]))
 
 
 def _evaluate(margin: Margin, z: Floats, edges: Ints, is_split: bool) -> tuple[Ints, Floats]:
@@ -152,7 +198,7 @@ def _evaluate(margin: Margin, z: Floats, edges: Ints, is_split: bool) -> tuple[I
 
 
 def _build(
-    layout: Layout, rows: Rows, batch: _Batch, split: frozenset[int], width: int
+    layout: Layout, rows: Rows, batch: _Cells, split: frozenset[int], width: int
 ) -> tuple[Ints, Floats]:
     """Build rows of [W, P, Y]: Ahmad, Leelahanon and Li (2005), equations (6) and (7).
 
@@ -205,8 +251,8 @@ def _build(
     return columns, transposed
 
 
-def blocks(layout: Layout, rows: Rows, in_order: bool = False) -> Iterator[Block]:
-    """Yield blocks that cover each row once; `in_order` gives full-width runs."""
+def batches(layout: Layout, rows: Rows, in_order: bool = False) -> Iterator[Batch]:
+    """Yield batches that cover each row once; `in_order` gives full-width runs."""
     if not len(rows):
         return
     dense = in_order or layout.absorbed is not None or rows.before is not None
@@ -214,22 +260,17 @@ def blocks(layout: Layout, rows: Rows, in_order: bool = False) -> Iterator[Block
     width = _width(layout, split)
     height = max(BLOCK_VALUES // width, 4 * width, 1024)
 
-    if not split:
-        for top in range(0, len(rows), height):
-            edges = np.array([0, min(height, len(rows) - top)])
-            batch = _Batch(which=slice(top, top + height), edges=edges)
-            columns, transposed = _build(layout, rows, batch, split, width)
-            yield Block(which=batch.which, columns=columns[0], matrix=transposed.T)
-        return
+    for cells in _by_cell(layout, rows, split, height) if split else _in_order(len(rows), height):
+        columns, transposed = _build(layout, rows, cells, split, width)
+        yield Batch(which=cells.which, edges=cells.edges, columns=columns, transposed=transposed)
 
-    for batch in _batches(layout, rows, split, height):
-        assert isinstance(batch.which, np.ndarray)
-        columns, transposed = _build(layout, rows, batch, split, width)
-        for cell_columns, (start, stop) in zip(columns, pairwise(batch.edges), strict=True):
+
+def blocks(layout: Layout, rows: Rows, in_order: bool = False) -> Iterator[Block]:
+    """Yield the blocks of those batches."""
+    for batch in batches(layout, rows, in_order):
+        for columns, run in zip(batch.columns, batch.runs, strict=True):
             yield Block(
-                which=batch.which[start:stop],
-                columns=cell_columns,
-                matrix=transposed[:, start:stop].T,
+                which=batch.positions(run), columns=columns, matrix=batch.transposed[:, run].T
             )
 
 

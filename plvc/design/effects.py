@@ -13,12 +13,12 @@ import numpy as np
 
 from plvc._typing import Floats, Ints
 from plvc.design.basis import Absorbed, Layout
-from plvc.design.blocks import blocks, chunk_size
+from plvc.design.blocks import batches, cell_order, chunk_size
 from plvc.design.dummies import dummies_of
 from plvc.design.eigen import eigh
-from plvc.design.levels import Window, add_by_level, each_run, window_on
+from plvc.design.levels import Window, add_by_level, chunks_in_runs, window_on
 from plvc.design.lstsq import RANK_TOLERANCE, factorise, triangle
-from plvc.design.source import Rows, Source, add, pick
+from plvc.design.source import Rows, Source, add, compact, each_chunk, pick
 
 # Subtracting cross-products saves a pass over the rows, which matters from this many.
 GRAM_ROWS = 20_000
@@ -36,27 +36,43 @@ class Within:
     lengths: Floats  # of the columns of X itself
 
 
+Chunks = Sequence[Ints | slice]  # the positions of a partition's rows, a unit of work at a time
+
+
+@dataclass(frozen=True)
+class HeadStart:
+    """What spares work when the same rows are absorbed again, under other weights or y.
+
+    It changes only the speed.
+    """
+
+    chunks: Source[Chunks] | None = None  # from `sorted_chunks`
+    guess: Floats | None = None  # from `guess_from`
+
+
+NO_HEAD_START = HeadStart()
+
+
 def absorb(
     source: Source[Rows],
     layout: Layout,
     sizes: tuple[int, ...],
     df: int,
     nobs: int,
-    guess: Floats | None = None,
+    head_start: HeadStart = NO_HEAD_START,
 ) -> Within:
     """Remove effects, with `sizes` levels each and `df` in all, from a design's K columns and y.
 
     Let X = [design, y], n x (K + 1), and D be the dummies, each row times the root of its weight.
-    With A the coefficients of X on D, the within transformation is X - D A. A `guess` at A
-    comes from `guess_from`, and changes only the speed.
+    With A the coefficients of X on D, the within transformation is X - D A.
     """
     # 1. Pass over the rows for X'X and D'X.
-    sums = _sums(source, layout, sizes)
+    sums = _sums(source, layout, sizes, head_start.chunks)
     lengths = np.sqrt(sums.gram.diagonal())
 
     # 2. Solve (D'D) A = D'X.
     projection = dummies_of(source, sizes).project(
-        list(sums.by_level), squares=lengths**2, guess=guess
+        list(sums.by_level), squares=lengths**2, guess=head_start.guess
     )
 
     # 3. Attach A.
@@ -84,6 +100,23 @@ def guess_from(layout: Layout) -> Floats | None:
     return np.vstack(tables)
 
 
+def _chunks(layout: Layout, sizes: Sequence[int], rows: Rows) -> Chunks:
+    codes = rows.effects[int(np.argmax(sizes))]
+    return chunks_in_runs(codes, width=layout.size + 1, step=chunk_size(layout))
+
+
+def sorted_chunks(layout: Layout, sizes: Sequence[int], rows: Rows) -> Chunks:
+    """Return the chunks in which `absorb` reads these rows, each sorted as it will be built."""
+    indexes_alone = Rows(y=rows.y, x=(), z=rows.z)
+
+    def by_cell(chunk: Ints | slice) -> Ints | slice:
+        taken = indexes_alone.take(chunk)
+        order = cell_order(layout, taken)
+        return chunk if order is None else compact(taken.positions[order], len(rows))
+
+    return [by_cell(chunk) for chunk in _chunks(layout, sizes, rows)]
+
+
 @dataclass(frozen=True)
 class _Sums:
     """What some rows give of X = [design, y]."""
@@ -101,41 +134,41 @@ def _sums_of_chunk(layout: Layout, sizes: Sequence[int], rows: Rows) -> tuple[_S
     windows = [window_on(codes, size) for codes, size in zip(rows.effects, sizes, strict=True)]
     tables = [np.zeros((window.count, width)) for window in windows]
     gram = np.zeros((width, width))
-    for block in blocks(layout, rows):
-        values = block.matrix
-        columns = np.append(block.columns, layout.size)
-        gram[columns[:, None], columns] += values.T @ values
+    for batch in batches(layout, rows):
+        values = batch.transposed
+        columns = np.pad(batch.columns, ((0, 0), (0, 1)), constant_values=layout.size)  # and y
+        for of_block, run in zip(columns, batch.runs, strict=True):
+            gram[of_block[:, None], of_block] += values[:, run] @ values[:, run].T
+
         if rows.weights is not None:
             # A block carries one root of the weights, and the dummies carry the other.
-            values *= np.sqrt(pick(rows.weights, block.which))[:, None]
+            values *= np.sqrt(pick(rows.weights, batch.which))
+        columns_by_row = batch.by_row(columns)
         for table, window in zip(tables, windows, strict=True):
-            add_by_level(table, pick(window.places, block.which), columns, values)
+            add_by_level(table, pick(window.places, batch.which), columns_by_row, values.T)
     return _Sums(gram=gram, by_level=tuple(tables)), windows
 
 
-def _sums(source: Source[Rows], layout: Layout, sizes: Sequence[int]) -> _Sums:
+def _sums(
+    source: Source[Rows], layout: Layout, sizes: Sequence[int], chunks: Source[Chunks] | None
+) -> _Sums:
     """Return X'X and D'X, for X = [design, y], from one pass over the rows."""
     width = layout.size + 1
     threads = not source.lazy
 
-    def of_partition(rows: Rows) -> _Sums:
+    def of_partition(rows: Rows, chunks: Chunks) -> _Sums:
         gram = np.zeros((width, width))
         tables = tuple(np.zeros((size, width)) for size in sizes)
-        chunks = each_run(
-            partial(_sums_of_chunk, layout, sizes),
-            rows,
-            effect=int(np.argmax(sizes)),
-            width=width,
-            step=chunk_size(layout),
-            threads=threads,
-        )
-        for sums, windows in chunks:
+        unclustered = replace(rows, groups=())  # or each chunk would copy the codes
+        of_chunk = partial(_sums_of_chunk, layout, sizes)
+        for sums, windows in each_chunk(of_chunk, unclustered, chunks, threads):
             gram += sums.gram
             for table, window, by_level in zip(tables, windows, sums.by_level, strict=True):
                 table[window.levels] += by_level
         return _Sums(gram=gram, by_level=tables)
 
-    total: _Sums = source.reduce(of_partition, _Sums.joined)
+    chunks = chunks or source.map(partial(_chunks, layout, sizes))
+    total: _Sums = source.map(of_partition, chunks).reduce(lambda sums: sums, _Sums.joined)
     return total
 
 

@@ -4,16 +4,12 @@ A table with a row for each of many levels is far larger than the cache. So rows
 chunks that hold a short run of the levels, and each chunk works on a small table of its own.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
 from plvc._typing import Floats, Ints
-from plvc.design.source import Rows, each, pick, run_starts
-
-U = TypeVar("U")
+from plvc.design.source import compact, even_slices, pick, run_starts
 
 # These choose between two ways to the same numbers.
 MAX_MARKED_LEVELS = 8  # for each row; beyond it, sorting the rows is faster than marking levels
@@ -86,22 +82,19 @@ def add_by_level(table: Floats, places: Ints, columns: Ints, values: Floats) -> 
     np.add.at(table.ravel(), _flat_positions(table, places, columns).ravel(), values.T.ravel())
 
 
-def each_run(
-    function: Callable[[Rows], U], rows: Rows, effect: int, width: int, step: int, threads: bool
-) -> Iterator[U]:
-    """Apply a function to chunks of at most `step` rows, each within a run of an effect's levels.
+def chunks_in_runs(codes: Ints, width: int, step: int) -> list[Ints] | list[slice]:
+    """Cut rows into chunks of at most `step`, each within a run of an effect's levels.
 
     A run is as long as suits a table with `width` values for each level.
     """
     run_length = min(max(RUN_VALUES // width, 1), MAX_RUN_LEVELS)
-    run_of_row = rows.effects[effect] // run_length
+    run_of_row = codes // run_length
     last_run = int(run_of_row.max(initial=0))
     if not last_run:
-        return each(function, rows.chunks(step), threads)
+        return even_slices(len(codes), step)
 
     run_of_row = run_of_row.astype(np.min_scalar_type(last_run))  # short keys sort fastest
     order = np.argsort(run_of_row, kind="stable")
     edges = run_starts(pick(run_of_row, order))[1:]
-    runs = np.split(order.astype(np.min_scalar_type(len(order))), edges)  # to save memory
-    chunks = [chunk for run in runs for chunk in np.array_split(run, len(run) // step + 1)]
-    return each(lambda chunk: function(rows.take(chunk.astype(np.intp))), chunks, threads)
+    runs = np.split(compact(order, len(order)), edges)
+    return [chunk for run in runs for chunk in np.array_split(run, len(run) // step + 1)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from plvc._typing import Floats
 from plvc.design.basis import Layout, Levels, Margin, Margins, Part, Power, Spline
-from plvc.design.effects import Within, absorb, nested, without_rounding
+from plvc.design.effects import NO_HEAD_START, HeadStart, Within, absorb, nested, without_rounding
 from plvc.design.lstsq import RANK_TOLERANCE, factorise
 from plvc.design.overlap import absorbed_df
 from plvc.design.quantiles import Distribution, describe
@@ -134,21 +134,20 @@ class Problem:
         """Mark the effects that are nested in the clusters."""
         return nested(self.source, self.effects) if self.effects else []
 
-    def factorise(self, layout: Layout, guess: Floats | None = None) -> tuple[Layout, Floats]:
-        """Return the layout with any effects absorbed, and the R of [design, y] on it.
-
-        A `guess` is as in `absorb`.
-        """
-        within = self._transformed(layout, guess)
+    def factorise(
+        self, layout: Layout, head_start: HeadStart = NO_HEAD_START
+    ) -> tuple[Layout, Floats]:
+        """Return the layout with any effects absorbed, and the R of [design, y] on it."""
+        within = self._transformed(layout, head_start)
         if self.is_panel:
             self._check_response(within)
         factor = without_float32_noise(layout, within.factor, within.lengths, self.rounded)
         return within.layout, factor
 
-    def _transformed(self, layout: Layout, guess: Floats | None) -> Within:
+    def _transformed(self, layout: Layout, head_start: HeadStart) -> Within:
         if self.effects:
             return absorb(
-                self.source, layout.plain, self.effects, self.absorbed_df, self.nobs, guess
+                self.source, layout.plain, self.effects, self.absorbed_df, self.nobs, head_start
             )
         factor = factorise(self.source, layout)
         if self.undifferenced is None:

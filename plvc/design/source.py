@@ -36,6 +36,18 @@ def pick(column: Any, which: slice | Ints) -> Any:
     return column.take(which, mode="wrap")
 
 
+def compact(positions: Ints, count: int) -> Ints:
+    """Return positions among `count` rows in the smallest type that will do, to save memory."""
+    return positions.astype(np.min_scalar_type(count))
+
+
+def even_slices(count: int, step: int) -> list[slice]:
+    """Cut `count` rows into even pieces of at most `step`. No rows give one empty piece."""
+    pieces = max(math.ceil(count / step), 1)
+    edges = [k * count // pieces for k in range(pieces + 1)]
+    return [slice(start, stop) for start, stop in pairwise(edges)]
+
+
 @dataclass(frozen=True)
 class Rows:
     """Clean columns of equal length.
@@ -72,10 +84,12 @@ class Rows:
     @cached_property
     def cluster_order(self) -> Ints:
         """Return what sorts the rows by their first cluster. Later passes need not sort again."""
-        return np.argsort(self.groups[0]).astype(np.min_scalar_type(len(self)))  # to save memory
+        return compact(np.argsort(self.groups[0]), len(self))
 
     def take(self, which: slice | Ints) -> "Rows":
         """Return some of the rows, which remember their positions in the whole sample."""
+        if not isinstance(which, slice):
+            which = which.astype(np.intp, copy=False)  # once, and not for each column
         if isinstance(self.start, np.ndarray):
             start = self.start[which]
         else:
@@ -95,12 +109,13 @@ class Rows:
 
     def chunks(self, step: int, whole_groups: bool = False) -> list["Rows"]:
         """Cut into even pieces; `whole_groups` needs rows sorted by cluster."""
-        pieces = math.ceil(len(self) / step)
-        edges = np.arange(1, pieces) * len(self) // max(pieces, 1)
+        pieces = even_slices(len(self), step)
         if whole_groups:
-            edges = np.unique(np.searchsorted(self.groups[0], self.groups[0][edges]))
-        bounds = [0, *edges.tolist(), len(self)]
-        return [self.take(slice(start, stop)) for start, stop in pairwise(bounds)]
+            codes = self.groups[0]
+            first_codes = codes[[piece.start for piece in pieces[1:]]]
+            edges = np.unique(np.searchsorted(codes, first_codes)).tolist()
+            pieces = [slice(start, stop) for start, stop in pairwise([0, *edges, len(self)])]
+        return [self.take(piece) for piece in pieces]
 
 
 def concatenate(pieces: Sequence[Rows]) -> Rows:
@@ -235,6 +250,13 @@ def each(function: Callable[[T], U], items: Sequence[T], threads: bool) -> Itera
             yield from map(function, items)
 
 
+def each_chunk(
+    function: Callable[[Rows], U], rows: Rows, chunks: Sequence[Ints | slice], threads: bool
+) -> Iterator[U]:
+    """Apply a function to the rows at each of some sets of positions, copying one set at a time."""
+    return each(lambda chunk: function(rows.take(chunk)), chunks, threads)
+
+
 def scan(
     source: Source[Rows],
     function: Callable[[Rows], U],
@@ -315,11 +337,7 @@ def scan_clusters(
         # Cut every `step` rows, and move each cut back to the start of its cluster.
         edges = np.unique(np.searchsorted(codes, codes[order[step::step]], sorter=order))
         chunks = np.split(order, edges[edges > 0])
-
-        def summarise_chunk(positions: Ints) -> U:
-            return function(rows.take(positions.astype(np.intp)))
-
-        return reduce(add, each(summarise_chunk, chunks, threads))
+        return reduce(add, each_chunk(function, rows, chunks, threads))
 
     total: U = _dealt(source, ways).reduce(summarise, add)
     return total

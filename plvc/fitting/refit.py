@@ -27,13 +27,13 @@ def with_covariance(fit: Fit, cov_type: Any, cov_kwds: Any, use_t: bool | None) 
         use_t = True if fit.use_t else fit.inference.use_t
 
     # Rows without a cluster label leave the sample, and then the estimates change too.
-    if lost_rows := fit.nobs - sample.problem.nobs:
+    if lost_rows := sample.missing - fit.left_out.missing:
         if fit.efficiency:
             raise PLVCError(
                 f"The cluster labels are missing in {lost_rows} rows of this efficient fit. "
                 "Pass cov_type and cov_kwds to fit() or efficient(), which drop those rows."
             )
-        if fit.left_out.separated:
+        if sample.separated:  # a result that was saved without its `separation`
             raise PLVCError(
                 f"The cluster labels are missing in {lost_rows} rows, and this fit has already "
                 "dropped separated rows. Pass cov_type and cov_kwds to fit(), which drops both."

@@ -1,17 +1,21 @@
 """Estimate without the separated rows, and mark what only they would identify."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from plvc._typing import Floats, Mask
 from plvc.contract import Dependence, Estimate, Estimator, Influence, Influences, RowsSeparated
+from plvc.contract.features import features_of
 from plvc.data.dropping import only_rows
-from plvc.data.records import Sample
+from plvc.data.records import Sample, Separation
 from plvc.design.basis import Layout
 from plvc.design.lstsq import NullSpace, independent_columns, null_space
 from plvc.design.problem import Problem
 from plvc.design.source import Source, add
+from plvc.estimators.glm.estimator import QuasiLikelihood
+from plvc.estimators.glm.separation import separated_by_effects
 from plvc.exceptions import PLVCError, counted, listing
 from plvc.families import FAMILIES
 from plvc.fitting.fit import problem_of
@@ -23,23 +27,6 @@ CAUSES = {
 }
 
 
-def _without(sample: Sample, separation: RowsSeparated) -> tuple[Sample, int]:
-    """Return the sample without the separated rows, and their number."""
-    count = int(separation.rows.reduce(np.count_nonzero, add))
-    if count == sample.problem.nobs:
-        raise PLVCError(
-            "The model predicts the response perfectly in every row (complete separation), so no "
-            "coefficient has a finite estimate. Remove the regressor or the effect that gives the "
-            "response away, or lower df."
-        )
-    fewer = only_rows(sample, separation.rows.map(np.logical_not))
-    problem = replace(fewer.problem, has_lost_rows=True)
-    if separation.cause == "knots":
-        # New knots would bridge the gap, and print a curve where the data give none.
-        problem = replace(problem, knot_rows=problem.knot_rows or sample.problem.source)
-    return replace(fewer, problem=problem, separated=sample.separated + count), count
-
-
 def _constant_design(problem: Problem) -> tuple[Floats, Mask]:
     """Return the R of the design in which every curve is flat, and its independent columns."""
     no_response = problem.source.map(lambda rows: replace(rows, y=np.zeros(len(rows))))
@@ -47,18 +34,70 @@ def _constant_design(problem: Problem) -> tuple[Floats, Mask]:
     return factor[:, :-1], independent_columns(factor[:, :-1], problem.template.varying)
 
 
-def _lost_directions(before: Problem, after: Problem, layout: Layout) -> Floats:
+def _lost_columns(before: Problem, after: Problem) -> list[int]:
+    """Return the constant columns of the template that dropping rows has made redundant."""
+    _, kept = _constant_design(after)
+    lost = ~kept & ~after.template.varying
+    if lost.any():
+        _, kept_before = _constant_design(before)
+        lost &= kept_before
+    return np.flatnonzero(lost).tolist()
+
+
+def _without(sample: Sample, separated: RowsSeparated) -> Sample:
+    """Return the sample without some separated rows, and with a record of them."""
+    count = int(separated.rows.reduce(np.count_nonzero, add))
+    if count == sample.problem.nobs:
+        raise PLVCError(
+            "The model predicts the response perfectly in every row (complete separation), so no "
+            "coefficient has a finite estimate. Remove the regressor or the effect that gives the "
+            "response away, or lower df."
+        )
+    fewer = only_rows(sample, separated.rows.map(np.logical_not))
+    problem = replace(fewer.problem, has_lost_rows=True)
+    if separated.cause == "knots":
+        # New knots would bridge the gap, and print a curve where the data give none.
+        problem = replace(problem, knot_rows=problem.knot_rows or sample.problem.source)
+
+    earlier = sample.separation or Separation(
+        keep_before=sample.keep, singletons_before=sample.singletons
+    )
+    counts = dict(earlier.counts)
+    counts[separated.cause] = counts.get(separated.cause, 0) + count
+    lost_columns = (*earlier.lost_columns, *_lost_columns(sample.problem, problem))
+    return replace(
+        fewer,
+        problem=problem,
+        separated=sample.separated + count,
+        separation=replace(earlier, counts=counts, lost_columns=lost_columns),
+    )
+
+
+def without_separated_levels(sample: Sample) -> Sample:
+    """Drop the levels of effects whose responses are all at one bound, as any fit would.
+
+    If the model does so, its fits share one copy of the rows.
+    """
+    problem = sample.problem
+    family = FAMILIES[problem.family]
+    if family.is_linear or problem.source.lazy:
+        return sample
+    with suppress(PLVCError):  # what cannot be fitted is for fit() to explain
+        QuasiLikelihood.require(*features_of(problem))
+        while rows := separated_by_effects(family, sample.problem):
+            sample = _without(sample, RowsSeparated(rows, cause="effects"))
+    return sample
+
+
+def _lost_directions(problem: Problem, lost_columns: tuple[int, ...], layout: Layout) -> Floats:
     """Return the changes to the coefficients that only the dropped rows could see, K x m.
 
     With X0 the design in which each curve is one constant, these are the d for which X0 d = 0 in
     the rows left, but not in all rows. A curve's entry in d then moves all its splines alike.
     """
-    template = after.template
-    design, kept = _constant_design(after)
-    lost = ~kept & ~template.varying
-    if lost.any():
-        _, kept_before = _constant_design(before)
-        lost &= kept_before
+    template = problem.template
+    design, kept = _constant_design(problem)
+    lost = ~kept & np.isin(np.arange(template.size), lost_columns)
     in_template = null_space(template, design, kept, lost).directions
 
     directions = np.zeros((layout.size, in_template.shape[1]))
@@ -73,7 +112,9 @@ def _widened(null: NullSpace, directions: Floats) -> NullSpace:
     return replace(null, directions=np.hstack([null.directions, unit]))
 
 
-def _with_lost_terms(estimate: Estimate, before: Problem, after: Problem) -> Estimate:
+def _with_lost_terms(
+    estimate: Estimate, problem: Problem, lost_columns: tuple[int, ...]
+) -> Estimate:
     """Hide whatever depends on a term that the dropped rows alone would identify.
 
     Dropping such a term as redundant would not do. If a category's reference level is separated,
@@ -83,14 +124,12 @@ def _with_lost_terms(estimate: Estimate, before: Problem, after: Problem) -> Est
     def hiding(influence: Influence | None) -> Influence | None:
         if influence is None:
             return None
-        null = _widened(influence.null, _lost_directions(before, after, influence.layout))
+        null = _widened(influence.null, _lost_directions(problem, lost_columns, influence.layout))
         allowance = replace(influence.allowance, unshrunk=hiding(influence.allowance.unshrunk))
         return replace(influence, null=null, allowance=allowance)
 
     layout = estimate.layout
-    directions = _lost_directions(before, after, layout)
-    if not directions.size:
-        return estimate
+    directions = _lost_directions(problem, lost_columns, layout)
     identification = estimate.identification
     nothing_hidden = replace(identification.null, directions=np.zeros((layout.size, 0)))
     lost = _widened(nothing_hidden, directions)
@@ -140,28 +179,28 @@ def estimate_without_separation(
     dependence: Dependence,
 ) -> tuple[Sample, Problem, Estimate]:
     """Fit, dropping rows again and again until an estimate exists. Least squares drops none."""
-    whole = problem_of(sample, variance)
-    problem = whole
-    dropped: dict[str, int] = {}
     while True:
+        problem = problem_of(sample, variance)
         try:
             estimate = estimator.fit(problem, dependence)
             break
-        except RowsSeparated as separation:
-            sample, count = _without(sample, separation)
-            problem = problem_of(sample, variance)
-            dropped[separation.cause] = dropped.get(separation.cause, 0) + count
+        except RowsSeparated as separated:
+            sample = _without(sample, separated)
         except PLVCError as error:
-            if not dropped:
+            if sample.separation is None:
                 raise
             raise PLVCError(
                 f"After dropping {counted(sample.separated, 'separated row')}, whose response the "
                 f"model predicts perfectly, {counted(problem.nobs, 'row')} are left. {error}"
             ) from error
-    if not dropped:
+    separation = sample.separation
+    if separation is None:
         return sample, problem, estimate
 
-    estimate = _with_lost_terms(estimate, whole, problem)
-    warnings = (_warning(sample, estimate, dropped), *estimate.description.warnings)
+    if separation.lost_columns:
+        estimate = _with_lost_terms(estimate, problem, separation.lost_columns)
+    if not separation.counts:
+        return sample, problem, estimate
+    warnings = (_warning(sample, estimate, separation.counts), *estimate.description.warnings)
     description = replace(estimate.description, warnings=warnings)
     return sample, problem, replace(estimate, description=description)

@@ -13,8 +13,9 @@ import numpy as np
 from plvc._typing import Mask
 from plvc.design.problem import Problem
 from plvc.design.source import Rows
+from plvc.estimators.glm.likelihood import Likelihood
 from plvc.estimators.glm.null_model import informative_rows
-from plvc.estimators.glm.reweighting import Likelihood, Outcome, maximise
+from plvc.estimators.glm.reweighting import Outcome, maximise
 from plvc.exceptions import PLVCError
 from plvc.hypotheses.by_cluster import compare_falls
 from plvc.hypotheses.comparison import Comparison

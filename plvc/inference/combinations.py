@@ -18,8 +18,8 @@ import numpy as np
 from plvc._typing import Floats, Ints
 from plvc.contract import Influence, Scorer, Scores
 from plvc.design.blocks import chunk_size
-from plvc.design.levels import each_run, window_on
-from plvc.design.source import Rows, Source, add, scan
+from plvc.design.levels import chunks_in_runs, window_on
+from plvc.design.source import Rows, Source, add, each_chunk, scan
 
 U = TypeVar("U")
 
@@ -115,6 +115,7 @@ def combine(
     """Multiply a scorer's regressors by `basis`, which is L x d.
 
     If d is small, pass the effects' whole `tables` times the basis, which then serve every chunk.
+    Otherwise one effect may be `left_in`, by its position, for the caller to absorb.
     """
     written = scorer.before_absorbing(rows)
     products = np.empty((len(rows), basis.shape[1]))
@@ -197,7 +198,8 @@ def scan_scores(source: Source[Rows], influence: Influence, function: Callable[[
     threads = not source.lazy
 
     def summarise(rows: Rows) -> U:
-        return reduce(add, each_run(function, rows, largest, width, step, threads))
+        chunks = chunks_in_runs(rows.effects[largest], width, step)
+        return reduce(add, each_chunk(function, rows, chunks, threads))
 
     total: U = source.reduce(summarise, add)
     return total

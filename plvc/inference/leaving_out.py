@@ -5,13 +5,13 @@ With u_g the residuals of cluster g, and H_gg = F_g F_g' its block of the hat ma
     (I - F_g F_g')^-1 u_g.
 
 A row of F_g is the whitened regressors s_i (see `contract.influence`), or the regressors times
-`projection_root` if the hat matrix has such. The basis of any `dummies` follows, which stand for
-absorbed effects that reach across clusters.
+`projection_root` if the hat matrix has such. The basis of the `Crossing` dummies follows, which
+stand for absorbed effects that reach across clusters. `hat_blocks.py` does the algebra.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -20,13 +20,10 @@ from plvc.contract import Influence
 from plvc.design.source import Rows, run_starts
 from plvc.inference.combinations import combine
 from plvc.inference.crossing import NO_CROSSING, Crossing
+from plvc.inference.hat_blocks import correction, solve_blocks
 from plvc.inference.large_clusters import Run, runs
 
-RIDGE = 1e-10  # keeps I - H_gg invertible where a cluster alone determines a coefficient
-SERIES_TOLERANCE = 1e-10
-MIN_SERIES_ROWS = 8
-MAX_SERIES_TRACE = 0.1
-BATCH_ROWS = 2**11  # rows that are solved together, which then stay in cache
+BATCH_ROWS = 2**11  # rows that are built and solved together, which then stay in cache
 
 
 def _effect_of_clusters(rows: Rows, nested: tuple[bool, ...]) -> int | None:
@@ -47,8 +44,8 @@ def _centre(stack: Floats, weights: Floats | None) -> None:
         size = stack.shape[1]
         stack -= np.full((1, size), 1 / size) @ stack
         return
-    unit = np.sqrt(weights / weights.sum(axis=1, keepdims=True))  # its dummy, at length one
-    stack -= unit[:, :, None] * (unit[:, None, :] @ stack)
+    dummy = np.sqrt(weights / weights.sum(axis=1, keepdims=True))  # weighted, and of length one
+    stack -= dummy[:, :, None] * (dummy[:, None, :] @ stack)
 
 
 @dataclass(frozen=True)
@@ -99,14 +96,14 @@ class _Columns:
 
     def look_up(self, rows: Rows) -> _Lookup:
         """Prepare to build that matrix for a few whole clusters at a time."""
-        unit = _effect_of_clusters(rows, self.crossing.nested)
-        combinations = combine(self.influence.scores, rows, self.root, left_in=unit)
+        centred_effect = _effect_of_clusters(rows, self.crossing.nested)
+        combinations = combine(self.influence.scores, rows, self.root, left_in=centred_effect)
         dummies = self.crossing.dummies
         beside = None if dummies is None else dummies.basis(rows)
 
         def stack_of(members: Ints) -> Floats:
             stack = combinations.at(members)
-            if unit is not None:
+            if centred_effect is not None:
                 weights = combinations.weights
                 _centre(stack, None if weights is None else weights[members])
             return stack if beside is None else np.concatenate([stack, beside[members]], axis=-1)
@@ -124,41 +121,6 @@ class _Batch:
     left_out: Floats  # G x m: the residuals of the fits without them
 
 
-def _correction(factors: Floats, resid: Floats) -> Floats:
-    """Return c = (I - F'F)^-1 F'u. By Woodbury's identity, (I - F F')^-1 u is u + F c."""
-    transposed = factors.swapaxes(-1, -2)
-    inner = (1 + RIDGE) * np.eye(factors.shape[-1]) - transposed @ factors
-    return np.linalg.solve(inner, transposed @ resid)
-
-
-def _by_series(factors: Floats, resid: Floats, traces: Floats) -> Floats:
-    """Return (I - H)^-1 u as u + H u + H^2 u + ..., without forming H = F F'.
-
-    A term is at most trace(H) times as long as the one before, which bounds all that follow.
-    """
-    allowed = SERIES_TOLERANCE * np.linalg.norm(resid)
-    rest_over_term = (traces / (1 - traces))[:, None, None]
-    total = resid.copy()
-    term = resid
-    while np.linalg.norm(rest_over_term * term) > allowed:
-        term = factors @ (factors.swapaxes(-1, -2) @ term)
-        total += term
-    return total
-
-
-def _leave_out(factors: Floats, resid: Floats) -> Floats:
-    """Return (I - F F')^-1 u for a stack of clusters: F is G x m x r, and u is G x m x 1."""
-    _, size, rank = factors.shape
-    if size >= MIN_SERIES_ROWS:
-        flat = factors.reshape(len(factors), 1, -1)
-        traces = (flat @ flat.swapaxes(-1, -2))[:, 0, 0]
-        if traces.max() < MAX_SERIES_TRACE:
-            return _by_series(factors, resid, traces)
-    if size > rank:
-        return np.asarray(resid + factors @ _correction(factors, resid))
-    return np.linalg.solve((1 + RIDGE) * np.eye(size) - factors @ factors.swapaxes(-1, -2), resid)
-
-
 def _batches(columns: _Columns, lookup: _Lookup, labels: Ints) -> Iterator[_Batch]:
     """Leave out each cluster of some rows. Those of one size go together."""
     starts = run_starts(labels)
@@ -171,7 +133,7 @@ def _batches(columns: _Columns, lookup: _Lookup, labels: Ints) -> Iterator[_Batc
             members = starts[clusters, None] + np.arange(size)
             stack = lookup.stack_of(members)
             factors = stack[..., columns.first_of_factor :]
-            left_out = _leave_out(factors, lookup.resid[members, None])
+            left_out = solve_blocks(factors, lookup.resid[members, None])
             yield _Batch(
                 clusters=clusters,
                 members=members,
@@ -191,11 +153,11 @@ def _without_large(columns: _Columns, cluster: Run) -> Floats:
     """Find c in one pass over a large cluster's pieces, and u + F c in another."""
     of_factor = slice(columns.first_of_factor, None)
     matrix, resid = cluster.condensed(columns.build)
-    correction = _correction(matrix[:, of_factor], resid)
+    coef = correction(matrix[:, of_factor], resid)
     left_out = []
     for piece in cluster.pieces():
         matrix, resid = columns.build(piece)
-        left_out.append(resid + matrix[:, of_factor] @ correction)
+        left_out.append(resid + matrix[:, of_factor] @ coef)
     return np.concatenate(left_out)
 
 
@@ -218,7 +180,7 @@ def left_out_sums(influence: Influence, rows: Rows, crossing: Crossing = NO_CROS
         if run.is_large:
             # A few stand-in rows have its cross-products, which are all that its sum reads.
             matrix, resid = run.condensed(columns.build)
-            lookup = _Lookup(stack_of=partial(matrix.take, axis=0), resid=resid)
+            lookup = _Lookup(stack_of=matrix.__getitem__, resid=resid)
             labels = labels[: len(resid)]
         else:
             lookup = columns.look_up(run.rows)

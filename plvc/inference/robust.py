@@ -6,12 +6,11 @@ Residuals that leave out their row or cluster are large enough already, and get 
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from plvc._typing import Floats, Ints
 from plvc.contract import CovSpec, Influence
 from plvc.design.problem import Problem
-from plvc.design.source import Rows, scan
+from plvc.design.source import Rows, run_starts, scan
 from plvc.exceptions import PLVCError
 from plvc.inference.crossing import Crossing, crossing_dummies, crossing_effects, in_one_way
 from plvc.inference.meat import (
@@ -108,8 +107,11 @@ def _jackknife(problem: Problem, influence: Influence, spec: CovSpec) -> Meat:
 
 
 def _has_many_clusters(problem: Problem, way: int) -> bool:
+    """Say whether there are at least MANY_CLUSTERS, without holding more codes than that."""
+
     def first_codes(rows: Rows) -> Ints:
-        return np.asarray(pd.unique(rows.groups[way])[:MANY_CLUSTERS])
+        codes = np.sort(rows.groups[way])
+        return codes[run_starts(codes)[:MANY_CLUSTERS]]
 
     def joined(first: Ints, second: Ints) -> Ints:
         return np.union1d(first, second)[:MANY_CLUSTERS]

@@ -81,12 +81,14 @@ def fit_in_lines(fit: Fit, k: int, cuts: Floats, comparison: str) -> Fit:
     sample = fit.rows(f"compare={comparison!r}")
     terms = tuple(_in_lines(fit, term, k, cuts) for term in fit.terms)
     problem = sample.problem.with_source(sample.problem.source, terms=terms)
+    # Rows that were separated already have had their warning.
+    separation = sample.separation and replace(sample.separation, counts={})
     context = f"In the fit for compare={comparison!r}:"
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             simpler = fit_sample(
-                sample=replace(sample, problem=problem),
+                sample=replace(sample, problem=problem, separation=separation),
                 estimator=_series_estimator(fit),
                 spec=fit.inference.spec,
                 use_t=fit.inference.use_t,

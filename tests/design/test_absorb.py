@@ -76,8 +76,8 @@ def test_a_guess_at_the_effects_changes_only_the_iterations(monkeypatch, scale):
 
     if scale == 1:  # the guess is the answer, so it needs next to no iterations
         monkeypatch.setattr(dummies, "MAX_ITERATIONS", 2)
-    guess = scale * effects.guess_from(cold.layout)
-    warm = effects.absorb(InMemory(rows), LAYOUT, sizes, usual_df(sizes), nobs, guess)
+    head_start = effects.HeadStart(guess=scale * effects.guess_from(cold.layout))
+    warm = effects.absorb(InMemory(rows), LAYOUT, sizes, usual_df(sizes), nobs, head_start)
     close(dense_design(warm.layout, rows), dense_design(cold.layout, rows), 1e-10)
 
 

@@ -43,7 +43,7 @@ def test_runs_of_levels_cover_each_row_once(level_count):
     codes = np.random.default_rng(0).integers(level_count, size=600)
     rows = Rows(y=np.zeros(600), x=(), z=(), effects=(codes,))
     width = levels.RUN_VALUES // 16
-    chunks = list(levels.each_run(lambda chunk: chunk, rows, 0, width, step=50, threads=False))
+    chunks = [rows.take(chunk) for chunk in levels.chunks_in_runs(codes, width, step=50)]
     assert sorted(np.concatenate([chunk.positions for chunk in chunks])) == list(range(600))
     assert all(len(chunk) <= 50 for chunk in chunks)
     assert all(len(np.unique(chunk.effects[0] // 16)) == 1 for chunk in chunks)

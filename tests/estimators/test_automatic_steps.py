@@ -4,15 +4,18 @@ from dataclasses import dataclass
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 from common import close, firms, fit
 from scipy import linalg, stats
 
+from plvc import PLVC
 from plvc.contract import Dependence, regression_influence
 from plvc.design.blocks import dense_design
 from plvc.design.problem import Problem
 from plvc.design.source import only
 from plvc.estimators.automatic import fit as automatic
+from plvc.estimators.automatic import noise as noise_module
 from plvc.estimators.automatic.averaging import ComponentLikelihood, Sizes, posterior
 from plvc.estimators.automatic.noise import RIDGE, measure_noise
 from plvc.estimators.automatic.penalty import Penalty, choose_penalty, loosened, solve_penalised
@@ -106,6 +109,23 @@ def test_loosening_adds_to_the_prior_covariance():
     looser = loosened(root, directions)
     expected = np.linalg.inv(root.T @ root) + directions @ directions.T
     close(np.linalg.inv(looser.T @ looser), expected)
+
+
+@pytest.mark.parametrize("outlier", [0.0, 300.0])
+def test_rows_are_read_for_a_surplus_only_where_there_may_be_one(outlier):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.uniform(size=(4000, 3)), columns=["y", "x", "z"])
+    data.loc[7, "y"] += outlier
+    formula = "y ~ vc(x, by=z)"
+    with mock.patch.object(noise_module, "_is_within", return_value=False):
+        expected = PLVC.from_formula(formula, data).fit()
+    with (
+        mock.patch("plvc.inference.combinations.chunk_size", return_value=2000),
+        mock.patch.object(noise_module, "_surplus", wraps=noise_module._surplus) as surplus,
+    ):
+        res = PLVC.from_formula(formula, data).fit()
+    assert surplus.call_count == (outlier > 0)
+    close(res.fittedvalues, expected.fittedvalues, 1e-8)
 
 
 def test_the_noise_equals_its_sums_over_rows(steps):

@@ -1,5 +1,7 @@
 """Exactly the rows that a linear programme calls separated are dropped."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import patsy
@@ -10,7 +12,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from plvc import PLVCError, PLVCWarning
+from plvc import PLVC, PLVCError, PLVCWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:Separation or collinearity")
 
@@ -132,10 +134,50 @@ def test_collinear_curves_are_explained_beside_separated_effects():
     assert "leaves the curve of x, twice NaN" in messages
 
 
-def test_missing_cluster_labels_after_separation_are_refused():
+def with_a_silent_reference_level():
+    """Only the silent firm has kind a, from which the other kinds are measured."""
     data = with_a_silent_firm()
+    data["kind"] = np.where(data["firm"] == 0, "a", np.where(data["w"] > 0, "b", "c"))
     data["group"] = data["firm"].mask(data.index == data.index[data["firm"] == 3][0])
-    with pytest.warns(PLVCWarning, match="Separation"):
-        res = fit(f"{MODEL} | firm", data, "poisson")
-    with pytest.raises(PLVCError, match=r"Pass cov_type and cov_kwds to fit\(\)"):
-        res.get_robustcov_results("cluster", groups="group")
+    data.loc[data.index[data["firm"] == 0][:5], "kind"] = "b"
+    return data
+
+
+SILENT = f"{MODEL} + kind | firm"
+
+
+def test_a_model_drops_silent_levels_for_all_its_fits():
+    data = with_a_silent_reference_level()
+    model = PLVC.from_formula(SILENT, data, family="poisson")
+    close(model.endog, data["y"][data["firm"] != 0])
+
+    with pytest.warns(PLVCWarning, match="dropped 25 rows in levels of firm"):
+        res = model.fit()
+    assert res.params.isna().to_dict() == {"kind[T.b]": True, "kind[T.c]": True, "w": False}
+
+    saved = pickle.loads(pickle.dumps(res))
+    for again in (model, pickle.loads(pickle.dumps(model)), res.model, saved.model):
+        with pytest.warns(PLVCWarning, match="dropped 25 rows in levels of firm"):
+            pd.testing.assert_series_equal(again.fit().params, res.params)
+
+
+@pytest.mark.filterwarnings("ignore:Separation")
+@pytest.mark.parametrize("afterwards", [False, True])
+def test_missing_cluster_labels_leave_before_separated_rows_do(afterwards):
+    data = with_a_silent_reference_level()
+    expected = fit(SILENT, data.dropna(), "poisson", "cluster", {"groups": "group"})
+    if afterwards:
+        res = fit(SILENT, data, "poisson").get_robustcov_results("cluster", groups="group")
+    else:
+        res = fit(SILENT, data, "poisson", "cluster", {"groups": "group"})
+    pd.testing.assert_series_equal(res.params, expected.params, rtol=1e-8)
+    pd.testing.assert_series_equal(res.bse, expected.bse, rtol=1e-8)
+    assert res.params.isna().sum() == 2
+    assert (res._fit.left_out.missing, res._fit.left_out.separated) == (1, 25)
+
+
+def test_complete_separation_by_effects_is_explained_by_the_fit():
+    data = drawn("logit").eval("y = firm % 2")
+    model = PLVC.from_formula(f"{MODEL} | firm", data, family="logit")
+    with pytest.raises(PLVCError, match="complete separation"):
+        model.fit()

@@ -13,6 +13,7 @@ from plvc.design.lstsq import least_squares
 from plvc.design.source import InMemory, Rows, gather_clusters, only
 from plvc.inference import expansion, leaving_out
 from plvc.inference.combinations import combine
+from plvc.inference.crossing import Crossing
 from plvc.inference.dependence import design_effect
 from plvc.inference.meat import cluster_meat, omega, quick_hc3
 
@@ -93,7 +94,11 @@ def test_hc3_with_effects_in_runs_of_levels(literal, monkeypatch):
 
 
 @pytest.mark.parametrize("count", [200, NOBS])
-def test_quadratic_forms_are_multiplied_out_by_level(literal, count):
+@pytest.mark.parametrize("batch_values", [None, 1, 1000])
+def test_quadratic_forms_are_multiplied_out_by_level(literal, count, batch_values, monkeypatch):
+    if batch_values:
+        monkeypatch.setattr("plvc.design.blocks.BLOCK_COST", 0)  # a block for each interval
+        monkeypatch.setattr(expansion, "BATCH_VALUES", batch_values)
     terms = expansion.expand(literal.influence.scores, literal.rows.take(slice(0, count)))
     leverage = np.sum(literal.scores[:count] ** 2, axis=1)
     np.testing.assert_allclose(terms.leverage(literal.influence.hat.root), leverage, rtol=1e-8)
@@ -133,6 +138,20 @@ def test_clusters_are_left_out_in_batches_of_any_size(literal, monkeypatch, batc
     influence = replace(literal.influence, allowance=Allowance(leave_out="clusters"))
     meat = cluster_meat(literal.source, influence, (0,)).matrix
     np.testing.assert_allclose(meat, products.T @ literal.same_cluster(0) @ products, rtol=1e-7)
+
+
+@pytest.mark.parametrize("firms_in_a_cluster", [1, 3])
+def test_an_effect_of_the_clusters_is_absorbed_by_centring(literal, firms_in_a_cluster):
+    clusters = (literal.rows.effects[0] // firms_in_a_cluster).astype(np.uint64)
+    same_cluster = clusters[:, None] == clusters
+    hat = literal.scores @ literal.scores.T
+    left_out = np.linalg.solve(np.eye(NOBS) - hat * same_cluster, literal.resid)
+    products = literal.scores * left_out[:, None]
+
+    source = InMemory(replace(literal.rows, groups=(clusters,)))
+    influence = replace(literal.influence, allowance=Allowance(leave_out="clusters"))
+    meat = cluster_meat(source, influence, (0,), Crossing(nested=(True, False)))
+    np.testing.assert_allclose(meat.matrix, products.T @ same_cluster @ products, rtol=1e-7)
 
 
 @pytest.mark.parametrize("case", ["one way", "two ways", "left out", "serial"])

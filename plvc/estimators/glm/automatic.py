@@ -15,7 +15,8 @@ from plvc.estimators.automatic.noise import measure_noise
 from plvc.estimators.automatic.penalty import choose_penalty, pilot_penalty, solve_penalised
 from plvc.estimators.automatic.system import System, system_of
 from plvc.estimators.glm.dispersion import known_dispersion
-from plvc.estimators.glm.reweighting import Iterate, Likelihood, Outcome, Working, maximise
+from plvc.estimators.glm.likelihood import Iterate, Likelihood, Working
+from plvc.estimators.glm.reweighting import Outcome, maximise
 
 ROUNDS = 3  # of choosing the penalty. A fixed number keeps the fit smooth in the data.
 

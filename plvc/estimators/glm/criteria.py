@@ -13,7 +13,8 @@ from plvc.design.basis import Layout
 from plvc.design.lstsq import Solution
 from plvc.design.source import Rows, scan
 from plvc.estimators.glm.dispersion import known_dispersion
-from plvc.estimators.glm.reweighting import Likelihood, maximise
+from plvc.estimators.glm.likelihood import Likelihood
+from plvc.estimators.glm.reweighting import maximise
 from plvc.estimators.glm.working import as_quasi_likelihood
 from plvc.estimators.series.criteria import Judge, Score, clusterings, loss_without_clusters
 from plvc.families import Family

@@ -14,7 +14,8 @@ from plvc.design.centring import absorbed_curves
 from plvc.design.problem import Problem
 from plvc.estimators.glm.automatic import fit_automatic
 from plvc.estimators.glm.criteria import DevianceJudge
-from plvc.estimators.glm.reweighting import Likelihood, Outcome, maximise
+from plvc.estimators.glm.likelihood import Likelihood
+from plvc.estimators.glm.reweighting import Outcome, maximise
 from plvc.estimators.glm.separation import separated_by_effects
 from plvc.estimators.glm.working import as_quasi_likelihood
 from plvc.estimators.series.criteria import Judge, embed

@@ -8,7 +8,8 @@ from plvc._typing import Floats
 from plvc.design.basis import Layout, Part
 from plvc.design.problem import Problem
 from plvc.design.source import Rows, add, scan
-from plvc.estimators.glm.reweighting import Likelihood, maximise
+from plvc.estimators.glm.likelihood import Likelihood
+from plvc.estimators.glm.reweighting import maximise
 from plvc.families import FAMILIES
 
 

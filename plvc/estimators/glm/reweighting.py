@@ -5,51 +5,28 @@ is halved until it does not raise that sum.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
-from plvc._typing import Floats, Mask
-from plvc.contract import RegressionScores
-from plvc.design.basis import Layout
-from plvc.design.blocks import chunk_size
-from plvc.design.effects import guess_from
+from plvc._typing import Floats, Ints, Mask
+from plvc.design.blocks import cell_order
+from plvc.design.effects import NO_HEAD_START, HeadStart, guess_from, sorted_chunks
 from plvc.design.lstsq import Solution, least_squares
 from plvc.design.problem import Problem
-from plvc.design.source import Rows, Source, add, by_row, scan
+from plvc.design.source import InMemory, Rows, Source, only
+from plvc.estimators.glm.likelihood import Iterate, Likelihood, Working, in_pieces, not_converged
 from plvc.estimators.glm.separation import Moves, separated_by_step
-from plvc.estimators.glm.working import linear_predictor, working_rows
-from plvc.exceptions import PLVCError
-from plvc.families import Family
 
 MAX_STEPS = 100
-MAX_HALVINGS = 40
 # The loop ends when a step moves no eta by more than this. The next would be far shorter still.
 SETTLED_ETA = 1e-7
 # Rows of next to no weight are known to fewer digits. So it also ends when a step is this many
 # standard errors long, and moves no eta by as much as a separated row's steps do.
 SETTLED_ERRORS = 1e-7
 UNSETTLED_ETA = 1e-3
-DEVIANCE_ROUNDING = 1e-12  # a rise by this share of the deviance is no rise
-
-
-@dataclass(frozen=True)
-class Iterate:
-    """Coefficients and effects, with the linear predictor and the deviance that they give."""
-
-    coef: Floats
-    effects: tuple[Floats, ...]
-    eta: Source[Floats]
-    deviance: float
-
-
-@dataclass(frozen=True)
-class Working:
-    """The working problem at some eta, and the R of its [design, y] on a layout."""
-
-    problem: Problem
-    layout: Layout  # with the absorbed effects under the working weights
-    factor: Floats
 
 
 @dataclass(frozen=True)
@@ -60,80 +37,6 @@ class Outcome:
     working: Working
     solution: Solution  # of `working`
     separated: Source[Mask] | None = None
-
-
-@dataclass(frozen=True)
-class Likelihood:
-    """A family's quasi-likelihood for the coefficients of a layout."""
-
-    family: Family
-    problem: Problem
-    layout: Layout
-
-    def at(self, coef: Floats, effects: tuple[Floats, ...]) -> Iterate:
-        """Evaluate eta and the deviance."""
-        family = self.family
-        layout = self.layout
-
-        def predictor(rows: Rows) -> Floats:
-            return linear_predictor(layout, coef, effects, rows)
-
-        def deviance(rows: Rows, eta: Floats) -> float:
-            return family.deviance(rows.y, eta, rows.weights)
-
-        eta = by_row(self.problem.source, predictor, step=chunk_size(layout))
-        total = self.problem.source.map(deviance, eta).reduce(float, add)
-        return Iterate(coef=coef, effects=effects, eta=eta, deviance=total)
-
-    def start(self) -> Iterate:
-        """Return an eta that lies between each y and their mean, as statsmodels' GLM starts.
-
-        No coefficients give that eta, so its deviance counts as infinite.
-        """
-        family = self.family
-        mean = scan(self.problem.source, lambda rows: rows.y.sum()) / self.problem.nobs
-        return Iterate(
-            coef=np.zeros(self.layout.size),
-            effects=tuple(np.zeros(levels) for levels in self.problem.effects),
-            eta=self.problem.source.map(lambda rows: family.link((rows.y + mean) / 2)),
-            deviance=np.inf,
-        )
-
-    def working(self, iterate: Iterate, guess: Floats | None = None) -> Working:
-        """Reduce the working problem at an iterate to its triangle. A `guess` is as in `absorb`."""
-        family = self.family
-        rows = self.problem.source.map(
-            lambda rows, eta: working_rows(family, rows, eta), iterate.eta
-        )
-        problem = self.problem.with_source(rows)
-        layout, factor = problem.factorise(self.layout, guess)
-        return Working(problem=problem, layout=layout, factor=factor)
-
-    def towards(self, old: Iterate, solution: Solution, penalty: Floats | None) -> Iterate:
-        """Go to a working problem's solution, or 1/2, 1/4, ... of the way if that is no better."""
-
-        def objective(iterate: Iterate) -> float:
-            if penalty is None:
-                return iterate.deviance
-            return iterate.deviance + float(np.sum((penalty @ iterate.coef) ** 2))
-
-        coef = solution.coef
-        effects = RegressionScores(layout=solution.layout, coef=coef).effects
-        allowed = objective(old) * (1 + DEVIANCE_ROUNDING)
-        for _ in range(MAX_HALVINGS):
-            new = self.at(coef, effects)
-            if np.isfinite(new.deviance) and objective(new) <= allowed:
-                return new
-            coef = (coef + old.coef) / 2
-            effects = tuple((a + b) / 2 for a, b in zip(effects, old.effects, strict=True))
-        raise _not_converged("no step lowers the deviance")
-
-
-def _not_converged(cause: str) -> PLVCError:
-    return PLVCError(
-        f"The fit did not converge: {cause}. The response may be all but perfectly predicted, or "
-        "a regressor or offset may be extreme. Lower df, use fewer terms, or drop outliers."
-    )
 
 
 @dataclass(frozen=True)
@@ -156,16 +59,16 @@ def _measure(likelihood: Likelihood, working: Working, change: Source[Floats]) -
     """Measure a change in eta, in one pass."""
     family = likelihood.family
 
-    def of_partition(rows: Rows, reweighted: Rows, change: Floats) -> _Step:
-        assert reweighted.weights is not None
+    def of_piece(rows: Rows, weights: Floats, change: Floats) -> _Step:
         return _Step(
             largest=float(np.abs(change).max(initial=0.0)),
-            weighted_squares=float(reweighted.weights @ change**2),
+            weighted_squares=float(weights @ change**2),
             moves=Moves.of_rows(family, rows.y, change),
         )
 
-    steps = likelihood.problem.source.map(of_partition, working.problem.source, change)
-    step: _Step = steps.reduce(lambda step: step, _Step.joined)
+    weights = working.problem.source.map(lambda rows: rows.weights)
+    steps = in_pieces(of_piece, likelihood.problem.source, weights, change)
+    step: _Step = steps.reduce(partial(reduce, _Step.joined), _Step.joined)
     return step
 
 
@@ -180,20 +83,17 @@ def _unpenalised(working: Working) -> Solution:
     return least_squares(working.layout, working.factor)
 
 
-def maximise(
+def _iterate(
     likelihood: Likelihood,
-    start: Iterate | None = None,
-    solve: Callable[[Working], Solution] = _unpenalised,
-    penalty: Floats | None = None,
+    start: Iterate | None,
+    solve: Callable[[Working], Solution],
+    penalty: Floats | None,
+    head_start: HeadStart = NO_HEAD_START,
 ) -> Outcome:
-    """Iterate until the fit settles, or is seen to run off to infinity.
-
-    `solve` minimises the working sum of squares plus |penalty b|^2.
-    """
+    """Take steps from `start`, or from the usual one, on the rows as they are."""
     old = start or likelihood.start()
-    guess = None
     for _ in range(MAX_STEPS):
-        working = likelihood.working(old, guess)
+        working = likelihood.working(old, head_start)
         solution = solve(working)
         new = likelihood.towards(old, solution, penalty)
         change = new.eta.map(np.subtract, old.eta)
@@ -207,6 +107,57 @@ def maximise(
             if separated := separated_by_step(likelihood.family, source, change, step.moves):
                 return Outcome(iterate=new, working=working, solution=solution, separated=separated)
         old = new
-        guess = guess_from(working.layout)
+        head_start = replace(head_start, guess=guess_from(working.layout))
         del working, solution, change  # or their rows and tables would stand beside the next ones
-    raise _not_converged(f"it was still moving after {MAX_STEPS} steps")
+    raise not_converged(f"it was still moving after {MAX_STEPS} steps")
+
+
+def _in_sample_order(outcome: Outcome, problem: Problem, order: Ints) -> Outcome:
+    """Undo the `order` in which a problem's rows were fitted."""
+
+    def restored(values: Any) -> Any:
+        in_order = np.empty_like(values)
+        in_order[order] = values
+        return in_order
+
+    def with_working(rows: Rows, working: Rows) -> Rows:
+        return replace(rows, y=restored(working.y), weights=restored(working.weights))
+
+    working_source = problem.source.map(with_working, outcome.working.problem.source)
+    return replace(
+        outcome,
+        iterate=replace(outcome.iterate, eta=outcome.iterate.eta.map(restored)),
+        working=replace(outcome.working, problem=problem.with_source(working_source)),
+        separated=None if outcome.separated is None else outcome.separated.map(restored),
+    )
+
+
+def maximise(
+    likelihood: Likelihood,
+    start: Iterate | None = None,
+    solve: Callable[[Working], Solution] = _unpenalised,
+    penalty: Floats | None = None,
+) -> Outcome:
+    """Iterate until the fit settles, or is seen to run off to infinity.
+
+    `solve` minimises the working sum of squares plus |penalty b|^2. It may be given the rows in
+    any order: every step groups them alike, so those in memory are grouped once.
+    """
+    problem = likelihood.problem
+    if problem.source.lazy:
+        return _iterate(likelihood, start, solve, penalty)
+
+    # The effects' tables leave no room for a sorted copy of the rows, so only their order is kept.
+    if problem.effects:
+        chunks = problem.source.map(partial(sorted_chunks, likelihood.layout, problem.effects))
+        return _iterate(likelihood, start, solve, penalty, HeadStart(chunks=chunks))
+
+    rows = only(problem.source)
+    order = cell_order(likelihood.layout, rows)
+    if order is None:
+        return _iterate(likelihood, start, solve, penalty)
+    in_cells = problem.with_source(InMemory(replace(rows, groups=()).take(order)))
+    if start is not None:
+        start = replace(start, eta=start.eta.map(lambda eta: eta[order]))
+    outcome = _iterate(replace(likelihood, problem=in_cells), start, solve, penalty)
+    return _in_sample_order(outcome, problem, order)

@@ -1,0 +1,140 @@
+"""A quasi-likelihood: its deviance at some coefficients, and one step of Fisher scoring."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from plvc._typing import Floats
+from plvc.contract import RegressionScores
+from plvc.design.basis import Layout
+from plvc.design.blocks import chunk_size
+from plvc.design.effects import NO_HEAD_START, HeadStart
+from plvc.design.lstsq import Solution
+from plvc.design.problem import Problem
+from plvc.design.source import Rows, Source, add, by_row, each, even_slices, scan
+from plvc.estimators.glm.working import linear_predictor, working_rows
+from plvc.exceptions import PLVCError
+from plvc.families import Family
+
+U = TypeVar("U")
+
+MAX_HALVINGS = 40
+DEVIANCE_ROUNDING = 1e-12  # a rise by this share of the deviance is no rise
+PIECE_ROWS = 2**16  # for arithmetic by row, whose temporary arrays then stay in cache
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """Coefficients and effects, with the linear predictor and the deviance that they give."""
+
+    coef: Floats
+    effects: tuple[Floats, ...]
+    eta: Source[Floats]
+    deviance: float
+
+
+@dataclass(frozen=True)
+class Working:
+    """The working problem at some eta, and the R of its [design, y] on a layout."""
+
+    problem: Problem
+    layout: Layout  # with the absorbed effects under the working weights
+    factor: Floats
+
+
+def in_pieces(
+    function: Callable[..., U], source: Source[Rows], *columns: Source[Floats]
+) -> Source[list[U]]:
+    """Apply a function to pieces of each partition's rows, beside the same pieces of `columns`."""
+    threads = not source.lazy
+
+    def of_partition(rows: Rows, *columns: Floats) -> list[U]:
+        def of_piece(piece: slice) -> U:
+            return function(rows.take(piece), *(column[piece] for column in columns))
+
+        return list(each(of_piece, even_slices(len(rows), PIECE_ROWS), threads))
+
+    return source.map(of_partition, *columns)
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A family's quasi-likelihood for the coefficients of a layout."""
+
+    family: Family
+    problem: Problem
+    layout: Layout
+
+    def at(self, coef: Floats, effects: tuple[Floats, ...]) -> Iterate:
+        """Evaluate eta and the deviance."""
+        family = self.family
+        layout = self.layout
+
+        def predictor(rows: Rows) -> Floats:
+            return linear_predictor(layout, coef, effects, rows)
+
+        def deviance(rows: Rows, eta: Floats) -> float:
+            return family.deviance(rows.y, eta, rows.weights)
+
+        eta = by_row(self.problem.source, predictor, step=chunk_size(layout))
+        total = in_pieces(deviance, self.problem.source, eta).reduce(sum, add)
+        return Iterate(coef=coef, effects=effects, eta=eta, deviance=total)
+
+    def start(self) -> Iterate:
+        """Return an eta that lies between each y and their mean, as statsmodels' GLM starts.
+
+        No coefficients give that eta, so its deviance counts as infinite.
+        """
+        family = self.family
+        mean = scan(self.problem.source, lambda rows: rows.y.sum()) / self.problem.nobs
+        return Iterate(
+            coef=np.zeros(self.layout.size),
+            effects=tuple(np.zeros(levels) for levels in self.problem.effects),
+            eta=self.problem.source.map(lambda rows: family.link((rows.y + mean) / 2)),
+            deviance=np.inf,
+        )
+
+    def working(self, iterate: Iterate, head_start: HeadStart = NO_HEAD_START) -> Working:
+        """Reduce the working problem at an iterate to its triangle."""
+
+        def joined(rows: Rows, pieces: list[Rows]) -> Rows:
+            responses = [piece.y for piece in pieces]
+            weights = [piece.weights for piece in pieces if piece.weights is not None]
+            return replace(rows, y=np.concatenate(responses), weights=np.concatenate(weights))
+
+        source = self.problem.source
+        reweighted = partial(working_rows, self.family)
+        problem = self.problem.with_source(
+            source.map(joined, in_pieces(reweighted, source, iterate.eta))
+        )
+        layout, factor = problem.factorise(self.layout, head_start)
+        return Working(problem=problem, layout=layout, factor=factor)
+
+    def towards(self, old: Iterate, solution: Solution, penalty: Floats | None) -> Iterate:
+        """Go to a working problem's solution, or 1/2, 1/4, ... of the way if that is no better."""
+
+        def objective(iterate: Iterate) -> float:
+            if penalty is None:
+                return iterate.deviance
+            return iterate.deviance + float(np.sum((penalty @ iterate.coef) ** 2))
+
+        coef = solution.coef
+        effects = RegressionScores(layout=solution.layout, coef=coef).effects
+        allowed = objective(old) * (1 + DEVIANCE_ROUNDING)
+        for _ in range(MAX_HALVINGS):
+            new = self.at(coef, effects)
+            if np.isfinite(new.deviance) and objective(new) <= allowed:
+                return new
+            coef = (coef + old.coef) / 2
+            effects = tuple((a + b) / 2 for a, b in zip(effects, old.effects, strict=True))
+        raise not_converged("no step lowers the deviance")
+
+
+def not_converged(cause: str) -> PLVCError:
+    return PLVCError(
+        f"The fit did not converge: {cause}. The response may be all but perfectly predicted, or "
+        "a regressor or offset may be extreme. Lower df, use fewer terms, or drop outliers."
+    )

@@ -1,0 +1,62 @@
+"""Rows are grouped once for all steps of a large fit. That changes no result."""
+
+import numpy as np
+import pytest
+from common import close
+from drawn import MODEL, drawn, fit
+
+from plvc import PLVCWarning
+from plvc.design import blocks
+
+AUTOMATIC = "y ~ w + vc(x, by=z)"
+
+
+def as_if_large(monkeypatch):
+    """Make it pay to sort a few rows by interval, and cut them into many pieces."""
+    monkeypatch.setattr(blocks, "BLOCK_COST", -1e6)
+    monkeypatch.setattr("plvc.design.levels.MAX_RUN_LEVELS", 8)
+    monkeypatch.setattr("plvc.estimators.glm.likelihood.PIECE_ROWS", 200)
+
+
+def assert_same(res, expected):
+    close(res.params, expected.params, 1e-7)
+    close(res.bse, expected.bse, 1e-7)
+    close(res.fittedvalues, expected.fittedvalues, 1e-7)
+    close(res.curves["x"].summary_frame(), expected.curves["x"].summary_frame(), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("formula", "covariance"),
+    [
+        (MODEL, ()),
+        (MODEL, ("cluster", {"groups": "firm"})),
+        (AUTOMATIC, ("HAC", {"maxlags": 3})),
+        (f"{MODEL} | firm + year", ()),
+        (f"{AUTOMATIC} | firm", ()),
+    ],
+)
+def test_grouped_steps_give_the_same_fit(monkeypatch, formula, covariance):
+    data = drawn("poisson")
+    options = {"weights": "weight", "exposure": "people"}
+    expected = fit(formula, data, "poisson", *covariance, **options)
+    as_if_large(monkeypatch)
+    rows = expected._fit.sample.problem.source.value
+    assert blocks.cell_order(expected._fit.estimate.layout, rows) is not None
+    assert_same(fit(formula, data, "poisson", *covariance, **options), expected)
+
+
+def test_separated_rows_are_found_in_the_order_of_the_sample(monkeypatch):
+    data = drawn("logit")
+    data["rare"] = (data["y"] == 0) & (np.arange(len(data)) % 30 == 0)
+    as_if_large(monkeypatch)
+    with pytest.warns(PLVCWarning, match="Separation"):
+        res = fit(f"{MODEL} + rare", data, "logit")
+    assert res.fittedvalues.index.equals(data.index[~data["rare"]])
+
+
+def test_the_score_test_sees_the_same_rows(monkeypatch):
+    res = fit(MODEL, drawn("poisson"), "poisson")
+    expected = res.test_linearity(n_boot=49, seed=0)
+    as_if_large(monkeypatch)
+    test = res.test_linearity(n_boot=49, seed=0)
+    close([test.statistic, test.pvalue], [expected.statistic, expected.pvalue], 1e-7)
