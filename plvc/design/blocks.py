@@ -62,7 +62,7 @@ class Batch:
     which: Ints | slice
     edges: Ints  # rows from one edge to the next are a block
     columns: Ints  # blocks x c
-    transposed: Floats  # (c + 1) x m, with y last
+    transposed: Floats  # (c + 1) x m, so that each column is contiguous; y is last
 
     @property
     def runs(self) -> list[slice]:
@@ -198,20 +198,17 @@ def _evaluate(margin: Margin, z: Floats, edges: Ints, is_split: bool) -> tuple[I
 
 
 def _build(
-    layout: Layout, rows: Rows, batch: _Cells, split: frozenset[int], width: int
-) -> tuple[Ints, Floats]:
-    """Build rows of [W, P, Y]: Ahmad, Leelahanon and Li (2005), equations (6) and (7).
-
-    Return each cell's columns, and the matrix. That is transposed, so each column is contiguous.
-    """
-    which = batch.which
-    cell_count = len(batch.edges) - 1
+    layout: Layout, rows: Rows, cells: _Cells, split: frozenset[int], width: int
+) -> Batch:
+    """Build rows of [W, P, Y]: Ahmad, Leelahanon and Li (2005), equations (6) and (7)."""
+    which = cells.which
+    cell_count = len(cells.edges) - 1
 
     # 1. Evaluate each margin once, however many parts share it.
     y = pick(rows.y, which)
     z = {k: pick(rows.z[k], which) for k in {margin.index for margin in layout.margins}}
     bases = {
-        margin: _evaluate(margin, z[margin.index], batch.edges, is_split=margin.index in split)
+        margin: _evaluate(margin, z[margin.index], cells.edges, is_split=margin.index in split)
         for margin in layout.margins
     }
 
@@ -240,15 +237,15 @@ def _build(
 
     # 3. Take first differences, absorb effects and weight. The first two need all columns.
     if rows.before is not None:
-        _, previous = _build(layout.plain, rows.before, batch, split, width)
-        transposed[:-1] -= previous[:-1]
+        previous = _build(layout.plain, rows.before, cells, split, width)
+        transposed[:-1] -= previous.transposed[:-1]
     if layout.absorbed is not None:
         # Rows that carry no levels are left as they are.
         for table, codes in zip(layout.absorbed.tables, rows.effects, strict=False):
             transposed -= table.take(codes[which], axis=0).T
     if rows.weights is not None:
         transposed *= np.sqrt(pick(rows.weights, which))
-    return columns, transposed
+    return Batch(which=which, edges=cells.edges, columns=columns, transposed=transposed)
 
 
 def batches(layout: Layout, rows: Rows, in_order: bool = False) -> Iterator[Batch]:
@@ -261,8 +258,7 @@ def batches(layout: Layout, rows: Rows, in_order: bool = False) -> Iterator[Batc
     height = max(BLOCK_VALUES // width, 4 * width, 1024)
 
     for cells in _by_cell(layout, rows, split, height) if split else _in_order(len(rows), height):
-        columns, transposed = _build(layout, rows, cells, split, width)
-        yield Batch(which=cells.which, edges=cells.edges, columns=columns, transposed=transposed)
+        yield _build(layout, rows, cells, split, width)
 
 
 def blocks(layout: Layout, rows: Rows, in_order: bool = False) -> Iterator[Block]:

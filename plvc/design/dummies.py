@@ -23,7 +23,7 @@ from scipy import sparse
 
 from plvc._typing import Floats, Ints
 from plvc.design.eigen import eigh
-from plvc.design.source import Rows, Source, add, each, only
+from plvc.design.source import CHUNK, Rows, Source, add, each, even_slices, only
 from plvc.exceptions import PLVCError
 
 # A direction is taken for singular if the largest effect leaves less than this share of its
@@ -273,11 +273,10 @@ def dummies_of(source: Source[Rows], sizes: tuple[int, ...], largest: int | None
 
     def tabulate(rows: Rows) -> tuple[Any, Any, Any]:
         """Return a partition's share of the diagonal of M, of D1'D2 and of D2'D2."""
-        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+        weights = np.broadcast_to(1.0, len(rows)) if rows.weights is None else rows.weights
 
         def weight_by_level(k: int) -> Floats:
-            # An empty partition would give integers.
-            return np.bincount(rows.effects[k], weights, sizes[k]).astype(float)
+            return np.bincount(rows.effects[k], rows.weights, sizes[k]).astype(float)
 
         def cross_table(j: int, k: int) -> Any:
             if j == k:
@@ -286,19 +285,23 @@ def dummies_of(source: Source[Rows], sizes: tuple[int, ...], largest: int | None
             return sparse.csr_array((weights, cells), shape=(sizes[j], sizes[k]))
 
         def dense_cross_table(j: int, k: int) -> Floats:
-            cells = rows.effects[j].astype(np.intp) * sizes[k] + rows.effects[k]
-            return np.bincount(cells, weights, sizes[j] * sizes[k]).reshape(sizes[j], sizes[k])
+            table = np.zeros(sizes[j] * sizes[k])
+            for run in even_slices(len(rows), CHUNK):
+                cells = rows.effects[j][run].astype(np.intp) * sizes[k] + rows.effects[k][run]
+                np.add.at(table, cells, weights[run])
+            return table.reshape(sizes[j], sizes[k])
 
+        level_weight = weight_by_level(largest)
         if not other_effects:
-            return weight_by_level(largest), 0, 0
+            return level_weight, 0, 0
+        tables = [[cross_table(j, k) for k in other_effects] for j in other_effects]
         between: Any
         if is_dense:
             pieces = [dense_cross_table(largest, k) for k in other_effects]
             between = pieces[0] if len(pieces) == 1 else np.hstack(pieces)  # which would copy it
         else:
             between = sparse.hstack([cross_table(largest, k) for k in other_effects], "csr")
-        tables = [[cross_table(j, k) for k in other_effects] for j in other_effects]
-        return weight_by_level(largest), between, sparse.bmat(tables, "csr")
+        return level_weight, between, sparse.bmat(tables, "csr")
 
     level_weight, between, others = source.reduce(tabulate, add)
     root_weight = np.sqrt(level_weight)

@@ -146,6 +146,7 @@ def _sums_of_chunk(layout: Layout, sizes: Sequence[int], rows: Rows) -> tuple[_S
         columns_by_row = batch.by_row(columns)
         for table, window in zip(tables, windows, strict=True):
             add_by_level(table, pick(window.places, batch.which), columns_by_row, values.T)
+        del batch, values, columns_by_row  # or they would stand beside the next ones
     return _Sums(gram=gram, by_level=tuple(tables)), windows
 
 
@@ -165,6 +166,7 @@ def _sums(
             gram += sums.gram
             for table, window, by_level in zip(tables, windows, sums.by_level, strict=True):
                 table[window.levels] += by_level
+            del sums, by_level  # or they would be held while the next chunk is awaited
         return _Sums(gram=gram, by_level=tables)
 
     chunks = chunks or source.map(partial(_chunks, layout, sizes))

@@ -8,8 +8,9 @@ import math
 import os
 import threading
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, reduce
@@ -240,12 +241,23 @@ def _cores() -> int:
     return min(cores, MAX_THREADS)
 
 
+def _on_threads(function: Callable[[T], U], items: Sequence[T], cores: int) -> Iterator[U]:
+    """Keep just ahead of the reader. `Executor.map` would let any number of results pile up."""
+    with ThreadPoolExecutor(cores) as pool:
+        started: deque[Future[U]] = deque()
+        for item in items:
+            started.append(pool.submit(function, item))
+            if len(started) > cores:
+                yield started.popleft().result()
+        while started:
+            yield started.popleft().result()
+
+
 def each(function: Callable[[T], U], items: Sequence[T], threads: bool) -> Iterator[U]:
     """Apply a function to items, on several cores if allowed, keeping their order."""
     with serial_blas():
         if threads and len(items) > 1 and (cores := _cores()) > 1:
-            with ThreadPoolExecutor(cores) as pool:
-                yield from pool.map(function, items)
+            yield from _on_threads(function, items, cores)
         else:
             yield from map(function, items)
 

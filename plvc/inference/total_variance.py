@@ -17,7 +17,7 @@ from plvc.design.source import CHUNK, Rows, Source, run_starts, scan_clusters
 from plvc.inference.combinations import CombinedScores, combine
 from plvc.inference.meat import cluster_meat, hac_meat, influence_of_sums, omega, period_meat
 
-ARRAYS_HELD = 4  # of a chunk's moves, each with a value for every row and direction
+ARRAYS_HELD = 6  # a chunk's rows and all their terms take about this many times its moves
 
 
 @dataclass(frozen=True)

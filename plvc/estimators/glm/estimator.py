@@ -10,11 +10,10 @@ from dataclasses import dataclass, replace
 
 from plvc.contract import Dependence, Estimate, Feature, RowsSeparated
 from plvc.design.basis import Layout, Levels, Margin, Power
-from plvc.design.centring import absorbed_curves
 from plvc.design.problem import Problem
-from plvc.estimators.glm.automatic import fit_automatic
+from plvc.estimators.glm.automatic import LikelihoodFit, fit_automatic
 from plvc.estimators.glm.criteria import DevianceJudge
-from plvc.estimators.glm.likelihood import Likelihood
+from plvc.estimators.glm.likelihood import Iterate, Likelihood
 from plvc.estimators.glm.reweighting import Outcome, maximise
 from plvc.estimators.glm.separation import separated_by_effects
 from plvc.estimators.glm.working import as_quasi_likelihood
@@ -115,30 +114,38 @@ class QuasiLikelihood(Series):
             raise RowsSeparated(without_knots.separated, cause="regressors")
         raise RowsSeparated(outcome.separated, cause="knots")
 
+    def _unpenalised(self, problem: Problem, layout: Layout) -> LikelihoodFit:
+        outcome = self._maximise(problem, layout)
+        working = outcome.working
+        return LikelihoodFit(
+            fit=unpenalised(working.problem, working.layout, working.factor),
+            working=working,
+            deviance=outcome.iterate.deviance,
+        )
+
+    def _as_lines(self, problem: Problem, layout: Layout, automatic: tuple[int, ...]) -> Iterate:
+        """Fit the automatic curves as straight lines, and return that in the layout's columns.
+
+        The penalty keeps all else in those curves finite, so any separated rows show here.
+        """
+        lines = _with_lines(layout, automatic)
+        iterate = self._maximise(problem, lines).iterate
+        return replace(iterate, coef=embed(layout, lines) @ iterate.coef)
+
     def solve(
         self, problem: Problem, layout: Layout, automatic: tuple[int, ...], dependence: Dependence
     ) -> Estimate:
-        # 1. Fit the automatic curves as straight lines. The penalty keeps all else in them finite,
-        # so any separated rows show here.
-        lines = _with_lines(layout, automatic)
-        outcome = self._maximise(problem, lines)
-
-        # 2. From there, let the automatic curves bend.
-        penalised = automatic
-        working = outcome.working
         if automatic:
             likelihood = Likelihood(family=self.family, problem=problem, layout=layout)
-            start = replace(outcome.iterate, coef=embed(layout, lines) @ outcome.iterate.coef)
-            working = likelihood.working(start)
-            absorbed = absorbed_curves(problem, working.layout, working.factor)
-            penalised = tuple(part for part in automatic if part not in absorbed)
-        if penalised:
-            fit, outcome = fit_automatic(likelihood, start, working, penalised, dependence)
-            working = outcome.working
+            start = self._as_lines(problem, layout, automatic)
+            fitted = fit_automatic(likelihood, start, automatic, dependence)
         else:
-            fit = unpenalised(working.problem, working.layout, working.factor)
+            fitted = self._unpenalised(problem, layout)
+        fit = fitted.fit
+        working = fitted.working
+        penalised = fitted.penalised
 
-        # 3. The last working problem gives the covariance, and the deviance measures the fit.
+        # The last working problem gives the covariance, and the deviance measures the fit.
         warnings = tuple(_incidental_bias(self.family, problem))
         description = describe_series(self.search, penalised)
         estimate = series_estimate(
@@ -157,7 +164,7 @@ class QuasiLikelihood(Series):
         )
         return replace(
             estimate,
-            ssr=outcome.iterate.deviance,
+            ssr=fitted.deviance,
             pearson_chi2=fit.solution.ssr,
             panel=replace(estimate.panel, within_tss=None),
         )
