@@ -197,9 +197,7 @@ def _evaluate(margin: Margin, z: Floats, edges: Ints, is_split: bool) -> tuple[I
     return np.tile(np.arange(margin.size), (cell_count, 1)), all_values
 
 
-def _build(
-    layout: Layout, rows: Rows, cells: _Cells, split: frozenset[int], width: int
-) -> Batch:
+def _build(layout: Layout, rows: Rows, cells: _Cells, split: frozenset[int], width: int) -> Batch:
     """Build rows of [W, P, Y]: Ahmad, Leelahanon and Li (2005), equations (6) and (7)."""
     which = cells.which
     cell_count = len(cells.edges) - 1

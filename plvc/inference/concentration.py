@@ -17,6 +17,7 @@ from plvc.contract import Dependence, Influence, Scorer, Scores
 from plvc.design.basis import Levels
 from plvc.design.problem import Problem
 from plvc.design.source import Rows
+from plvc.inference.combinations import combined_blocks
 from plvc.inference.covariance import Sampling
 from plvc.inference.meat import cluster_meat, influence_of_sums
 from plvc.tuning import SUPPORTED
@@ -30,13 +31,12 @@ class _SquaredWeights(Scorer):
     to_weights: Floats  # L x coefficients
 
     def blocks(self, rows: Rows, in_order: bool = False) -> Iterator[Scores]:
-        for block in self.scorer.blocks(rows, in_order):
-            weights = block.regressors @ self.to_weights[block.columns]
+        for block in combined_blocks(self.scorer, rows, self.to_weights, in_order):
             yield Scores(
                 which=block.which,
-                columns=np.arange(weights.shape[1]),
-                regressors=weights**2,
-                resid=np.ones(len(weights)),
+                columns=block.columns,
+                regressors=block.regressors**2,
+                resid=np.ones(len(block.resid)),
             )
 
 

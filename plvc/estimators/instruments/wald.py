@@ -4,12 +4,22 @@ A *variable* is a combination of the factored columns, as in `stages`.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from plvc._typing import Floats
-from plvc.contract import CovSpec, Dependence, HatMatrix, Influence, Scorer, Scores
+from plvc.contract import (
+    CovSpec,
+    Dependence,
+    HatMatrix,
+    Influence,
+    RegressionScores,
+    Scorer,
+    Scores,
+)
+from plvc.contract.influence import BeforeAbsorbing
 from plvc.design.basis import Layout
 from plvc.design.blocks import blocks
 from plvc.design.eigen import eigh
@@ -112,6 +122,27 @@ class _VariableScores(Scorer):
                 regressors=block.design,
                 resid=block.matrix @ self.error[np.append(block.columns, -1)],
             )
+
+    @cached_property
+    def effects(self) -> tuple[Floats, ...]:
+        absorbed = self.joint.absorbed
+        return tuple(table @ self.error for table in absorbed.tables) if absorbed else ()
+
+    @property
+    def effect_tables(self) -> tuple[Floats, ...]:
+        absorbed = self.joint.absorbed
+        return tuple(table[:, :-1] for table in absorbed.tables) if absorbed else ()
+
+    def before_absorbing(self, rows: Rows) -> BeforeAbsorbing:
+        if self.joint.absorbed is None:
+            return super().before_absorbing(rows)
+        # The error is a response, less the columns times coefficients, as in a regression.
+        pairs = zip(self.effects, rows.effects, strict=True)
+        response = self.error[-1] * rows.y - sum(estimates[levels] for estimates, levels in pairs)
+        return BeforeAbsorbing(
+            scorer=RegressionScores(layout=self.joint.plain, coef=-self.error[:-1]),
+            rows=replace(rows, y=response),
+        )
 
 
 def moment_covariance(
