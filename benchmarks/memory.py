@@ -11,12 +11,12 @@ import multiprocessing
 import os
 import resource
 import time
-import tracemalloc
 import warnings
 
 import numpy as np
 import pandas as pd
 from montecarlo import header, row
+from timing import peak
 
 from plvc import PLVC, PLVCError, PLVCWarning
 
@@ -91,12 +91,7 @@ JOBS = {
 
 
 def peak_megabytes(job, data):
-    tracemalloc.start()
-    try:
-        job(data)
-        return tracemalloc.get_traced_memory()[1] / 1e6
-    finally:
-        tracemalloc.stop()
+    return peak(lambda: job(data)) / 1e6
 
 
 def chosen(table, words):

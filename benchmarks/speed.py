@@ -25,6 +25,8 @@ EXACT = 1e-6
 ITERATED = 1e-3  # peers stop their iterations for effects and families early
 OTHER_MODEL = 0.5
 
+TURNS = 9
+
 faults = []  # of the peers, printed at the end
 
 
@@ -99,26 +101,29 @@ def poisson(rows):
     )
 
 
-def seconds_for(case):
-    return timed(partial(case.answer, case.data()), 3)[0]
-
-
 def automatic(rows):
-    """Print what it costs to leave df out."""
-    header(f"fit on {rows:,} rows", "seconds", "at df=30, s", "times as long")
-    for years in (0, 20, rows // 100):
-        case = Case(rows, df=None, years=years)
-        seconds = seconds_for(case)
-        fixed = seconds_for(replace(case, df=30))
-        row(case, f"{seconds:.2f}", f"{fixed:.2f}", f"{seconds / fixed:.1f}")
+    """Print what it costs to leave df out. The fits take turns, so both meet the same load."""
+    header(f"fit on {rows:,} rows", "seconds", "at df=30, s", "times as long", "in single turns")
+    cases = [Case(rows, df=None, years=years) for years in (0, 20, rows // 100)]
+    cases.append(Case(rows, df=None, years=20, rows_per_firm=100))
+    for case in cases:
+        data = case.data()
+        work = [partial(case.answer, data), partial(replace(case, df=30).answer, data)]
+        seconds = np.array([[timed(job, 1)[0] for job in work] for _ in range(TURNS)])
+        ratios = seconds[:, 0] / seconds[:, 1]
+        medians = (f"{median:.2f}" for median in np.median(seconds, axis=0))
+        row(case, *medians, f"{np.median(ratios):.1f}", f"{ratios.min():.1f} to {ratios.max():.1f}")
 
 
 def memory(rows):
     """Print the peak, beside the size of the columns that the formula reads."""
     header(f"fit on {rows:,} rows", "data, MB", "peak, MB", "times the data")
     cases = [Case(rows, df=df, years=years) for years in (0, 20) for df in (10, 30, None)]
-    cases.append(Case(rows, instrumented=True))
-    cases.extend(Case(rows, family="poisson", years=years) for years in (0, 20))
+    cases.extend(Case(rows, df=df, years=rows // 100) for df in (10, 30, None))
+    for options in ({"instrumented": True}, {"family": "poisson"}):
+        cases.extend(
+            Case(rows, df=df, years=years, **options) for years in (0, 20) for df in (10, None)
+        )
     for case in cases:
         data = case.data()
         size = data.memory_usage().sum()

@@ -103,7 +103,8 @@ def timed(function, repeats=7):
 def peak(function):
     """Return the most bytes that NumPy and Python hold during a call."""
     tracemalloc.start()
-    function()
-    most = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return most
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
