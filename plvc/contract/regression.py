@@ -41,16 +41,12 @@ class RegressionScores(Scorer):
 
     @cached_property
     def effects(self) -> tuple[Floats, ...]:
-        if self.layout.absorbed is None:
-            return ()
         # A table holds the effect's coefficients for [X, y], so this is its fit to y - X coef.
-        return tuple(table @ np.append(-self.coef, 1.0) for table in self.layout.absorbed.tables)
+        return tuple(table @ np.append(-self.coef, 1.0) for table in self.layout.tables)
 
     @property
     def effect_tables(self) -> tuple[Floats, ...]:
-        if self.layout.absorbed is None:
-            return ()
-        return tuple(table[:, :-1] for table in self.layout.absorbed.tables)
+        return tuple(table[:, :-1] for table in self.layout.tables)
 
     def before_absorbing(self, rows: Rows) -> BeforeAbsorbing:
         if self.layout.absorbed is None:

@@ -34,7 +34,7 @@ class Separation:
 
     keep_before: Source[Mask]  # the sample's `keep` and `singletons`, before it dropped any
     singletons_before: int
-    counts: dict[str, int] = field(default_factory=dict)  # of the rows, by cause
+    counts: dict[str, int] = field(default_factory=dict)  # by cause, of the rows to warn of
     lost_columns: tuple[int, ...] = ()  # of the template: those that only they would identify
 
 
@@ -54,7 +54,7 @@ class Sample:
     singletons: int = 0  # rows dropped as alone in a level of an effect
     unpaired: int = 0  # rows dropped for lack of a previous period
     separated: int = 0  # rows dropped since the model predicts them perfectly
-    separation: Separation | None = None  # while the sample has the columns that it had then
+    separation: Separation | None = None  # None again once `narrowed` has coded the columns anew
 
     def labels(self) -> Source[Any]:
         """Return the index labels of the rows in use."""

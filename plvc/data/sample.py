@@ -255,21 +255,45 @@ def narrowed(sample: Sample, within: Source[Mask], request: Request | None = Non
     )
 
 
+def _rows_meant(sample: Sample, labels: Any) -> Mask:
+    """Mark the rows that labels stand for, if they are too few for the whole table.
+
+    Those are the rows in use, with or without the separated ones.
+    """
+    if sample.separation is not None and np.ndim(labels):
+        before = only(sample.separation.keep_before)
+        if len(labels) == np.count_nonzero(before):
+            return before
+    return only(sample.keep)
+
+
+def _without_unlabelled(sample: Sample, request: Request, ways: list[Any]) -> Sample:
+    """Start again without the rows that lack a cluster label."""
+    separation = sample.separation
+    if separation is None:
+        return narrowed(sample, sample.involved or sample.keep, request)
+
+    # The separated rows come back for the fit to drop, so that their terms stay in the model.
+    if not request.table.lazy and any(np.shape(way)[:1] == (sample.problem.nobs,) for way in ways):
+        raise PLVCError(
+            "Some cluster labels are missing, so the fit must start again, but there are none for "
+            "the rows that were separated. Give a column's name, or a label for every row."
+        )
+    before = replace(sample, singletons=separation.singletons_before, separated=0)
+    return narrowed(before, separation.keep_before, request)
+
+
 def with_clusters(sample: Sample, ways: list[Any]) -> Sample:
     """Add cluster codes; rows without a label leave the sample before knots are placed."""
     table = sample.request.table
-    used = None if table.lazy else only(sample.keep)
     columns = []
     for k, labels in enumerate(ways):
         labels = expand_interaction(table, labels)
+        used = None if table.lazy else _rows_meant(sample, labels)
         table, column = table.attach("groups", labels, used, name=f"{HIDDEN}groups{k}")
         columns.append(column)
     request = replace(sample.request, table=table, groups=tuple(columns))
 
-    if not _count(unlabelled_rows(request, sample.keep)):
-        return with_cluster_codes(sample, request)
-    if separation := sample.separation:
-        # Start from before, so that the columns stay; the fit finds the separated rows again.
-        before = replace(sample, singletons=separation.singletons_before, separated=0)
-        return narrowed(before, separation.keep_before, request)
-    return narrowed(sample, sample.involved or sample.keep, request)
+    if _count(unlabelled_rows(request, sample.keep)):
+        return _without_unlabelled(sample, request, ways)
+    return with_cluster_codes(sample, request)

@@ -257,6 +257,11 @@ class Layout:
         """Return the columns as they are written."""
         return self if self.absorbed is None else Layout(self.parts)
 
+    @property
+    def tables(self) -> tuple[Floats, ...]:
+        """Return the tables of any absorbed effects."""
+        return () if self.absorbed is None else self.absorbed.tables
+
     def columns_of(self, parts: Iterable[Part]) -> Ints:
         """Return the positions of some parts' columns."""
         places = [np.arange(self.size)[self.slices[self.parts.index(part)]] for part in parts]

@@ -75,7 +75,7 @@ class Batch:
             return slice(self.which.start + run.start, self.which.start + run.stop)
         return self.which[run]
 
-    def by_row(self, columns: Ints) -> Ints:
+    def for_each_row(self, columns: Ints) -> Ints:
         """Repeat some columns, blocks x c, for each row of their block: c x m."""
         return np.repeat(columns.T, np.diff(self.edges), axis=1)
 

@@ -276,6 +276,7 @@ def dummies_of(source: Source[Rows], sizes: tuple[int, ...], largest: int | None
         weights = np.broadcast_to(1.0, len(rows)) if rows.weights is None else rows.weights
 
         def weight_by_level(k: int) -> Floats:
+            # Without weights, or without rows, these would be integers.
             return np.bincount(rows.effects[k], rows.weights, sizes[k]).astype(float)
 
         def cross_table(j: int, k: int) -> Any:

@@ -100,21 +100,22 @@ def guess_from(layout: Layout) -> Floats | None:
     return np.vstack(tables)
 
 
-def _chunks(layout: Layout, sizes: Sequence[int], rows: Rows) -> Chunks:
+def effect_chunks(layout: Layout, sizes: Sequence[int], width: int, rows: Rows) -> Chunks:
+    """Cut rows so that each chunk has few levels of the largest effect, at `width` values each."""
     codes = rows.effects[int(np.argmax(sizes))]
-    return chunks_in_runs(codes, width=layout.size + 1, step=chunk_size(layout))
+    return chunks_in_runs(codes, width, step=chunk_size(layout))
 
 
 def sorted_chunks(layout: Layout, sizes: Sequence[int], rows: Rows) -> Chunks:
     """Return the chunks in which `absorb` reads these rows, each sorted as it will be built."""
-    indexes_alone = Rows(y=rows.y, x=(), z=rows.z)
+    indexes_alone = Rows(y=rows.y, x=(), z=rows.z, start=0)  # so positions are the partition's
 
     def by_cell(chunk: Ints | slice) -> Ints | slice:
         taken = indexes_alone.take(chunk)
         order = cell_order(layout, taken)
         return chunk if order is None else compact(taken.positions[order], len(rows))
 
-    return [by_cell(chunk) for chunk in _chunks(layout, sizes, rows)]
+    return [by_cell(chunk) for chunk in effect_chunks(layout, sizes, layout.size + 1, rows)]
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,7 @@ def _sums_of_chunk(layout: Layout, sizes: Sequence[int], rows: Rows) -> tuple[_S
         if rows.weights is not None:
             # A block carries one root of the weights, and the dummies carry the other.
             values *= np.sqrt(pick(rows.weights, batch.which))
-        columns_by_row = batch.by_row(columns)
+        columns_by_row = batch.for_each_row(columns)
         for table, window in zip(tables, windows, strict=True):
             add_by_level(table, pick(window.places, batch.which), columns_by_row, values.T)
         del batch, values, columns_by_row  # or they would stand beside the next ones
@@ -169,7 +170,7 @@ def _sums(
             del sums, by_level  # or they would be held while the next chunk is awaited
         return _Sums(gram=gram, by_level=tables)
 
-    chunks = chunks or source.map(partial(_chunks, layout, sizes))
+    chunks = chunks or source.map(partial(effect_chunks, layout, sizes, width))
     total: _Sums = source.map(of_partition, chunks).reduce(lambda sums: sums, _Sums.joined)
     return total
 

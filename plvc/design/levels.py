@@ -68,8 +68,8 @@ def _flat_positions(table: Floats, places: Ints, columns: Ints) -> Ints:
     `columns` is c long if all m rows share them, and otherwise c x m.
     """
     assert table.flags.c_contiguous
-    by_row = columns if columns.ndim == 2 else columns[:, None]
-    return by_row + np.multiply(places, table.shape[1], dtype=np.intp)
+    offsets = columns if columns.ndim == 2 else columns[:, None]
+    return offsets + np.multiply(places, table.shape[1], dtype=np.intp)
 
 
 def entries_by_level(table: Floats, places: Ints, columns: Ints) -> Floats:

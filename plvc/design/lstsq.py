@@ -4,7 +4,6 @@ For a design X of K columns, a `factor` is the (K + 1) x (K + 1) triangle R of [
 |y - X b| = |R[:, -1] - R[:, :-1] b| for every b, its rows can stand in for the n rows of the data.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +12,7 @@ from scipy.linalg import lapack
 
 from plvc._typing import Floats, Ints, Mask
 from plvc.design.basis import Layout
-from plvc.design.blocks import Block, blocks, chunk_size
+from plvc.design.blocks import blocks, chunk_size
 from plvc.design.source import Rows, Source, scan
 
 RANK_TOLERANCE = 1e-10  # share of a column's length that others must leave unexplained
@@ -52,12 +51,12 @@ def merge(first: Floats, second: Floats) -> Floats:
     return triangle(np.vstack([first, second]))
 
 
-def factor_blocks(layout: Layout, design_blocks: Iterable[Block]) -> Floats:
-    """Return the R of [design, y] from some of its blocks, which are overwritten."""
+def factor_rows(layout: Layout, rows: Rows) -> Floats:
+    """Return the R of [design, y] for some rows."""
     size = layout.size + 1
     stack: list[Floats] = [np.zeros((0, size))]
     height = 0
-    for block in design_blocks:
+    for block in blocks(layout, rows):
         # Factorise the block while it is narrow, and only then put its columns in their places.
         narrow = triangle(block.matrix)[: len(block.matrix)]
         wide = np.zeros((len(narrow), size))
@@ -68,11 +67,6 @@ def factor_blocks(layout: Layout, design_blocks: Iterable[Block]) -> Floats:
             stack = [triangle(np.vstack(stack))]
             height = 0
     return triangle(np.vstack(stack))
-
-
-def factor_rows(layout: Layout, rows: Rows) -> Floats:
-    """Return the R of [design, y] for some rows."""
-    return factor_blocks(layout, blocks(layout, rows))
 
 
 def factorise(source: Source[Rows], layout: Layout) -> Floats:

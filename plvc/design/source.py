@@ -1,7 +1,7 @@
 """Data in partitions, and passes over their rows.
 
-Every estimator reads its data through `scan` and `by_row`, so the same code
-runs on one array in memory and on the partitions of a Dask frame.
+Every estimator reads its data through a `Source`, most often by `scan` or `by_row`. So the same
+code runs on one array in memory and on the partitions of a Dask frame.
 """
 
 import math
@@ -265,7 +265,7 @@ def each(function: Callable[[T], U], items: Sequence[T], threads: bool) -> Itera
 def each_chunk(
     function: Callable[[Rows], U], rows: Rows, chunks: Sequence[Ints | slice], threads: bool
 ) -> Iterator[U]:
-    """Apply a function to the rows at each of some sets of positions, copying one set at a time."""
+    """Apply a function to the rows at each chunk's positions. They are copied only then."""
     return each(lambda chunk: function(rows.take(chunk)), chunks, threads)
 
 

@@ -21,7 +21,8 @@ GLS_SCALE = 1.0
 
 def with_covariance(fit: Fit, cov_type: Any, cov_kwds: Any, use_t: bool | None) -> Fit:
     """Return the fit under another covariance. It is made again if rows lack a cluster label."""
-    spec, sample = read_covariance(fit.rows("get_robustcov_results()"), cov_type, cov_kwds)
+    fitted_sample = fit.rows("get_robustcov_results()")
+    spec, sample = read_covariance(fitted_sample, cov_type, cov_kwds)
     if use_t is None:
         # As in statsmodels, a fit that used the t law goes on using it.
         use_t = True if fit.use_t else fit.inference.use_t
@@ -33,7 +34,7 @@ def with_covariance(fit: Fit, cov_type: Any, cov_kwds: Any, use_t: bool | None) 
                 f"The cluster labels are missing in {lost_rows} rows of this efficient fit. "
                 "Pass cov_type and cov_kwds to fit() or efficient(), which drop those rows."
             )
-        if sample.separated:  # a result that was saved without its `separation`
+        if fit.left_out.separated and fitted_sample.separation is None:  # as in an older file
             raise PLVCError(
                 f"The cluster labels are missing in {lost_rows} rows, and this fit has already "
                 "dropped separated rows. Pass cov_type and cov_kwds to fit(), which drops both."

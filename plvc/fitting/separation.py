@@ -76,11 +76,11 @@ def _without(sample: Sample, separated: RowsSeparated) -> Sample:
 def without_separated_levels(sample: Sample) -> Sample:
     """Drop the levels of effects whose responses are all at one bound, as any fit would.
 
-    If the model does so, its fits share one copy of the rows.
+    `PLVC` does this when it is made, so that it and its fits share one copy of the rows.
     """
     problem = sample.problem
     family = FAMILIES[problem.family]
-    if family.is_linear or problem.source.lazy:
+    if family.is_linear:
         return sample
     with suppress(PLVCError):  # what cannot be fitted is for fit() to explain
         QuasiLikelihood.require(*features_of(problem))
@@ -199,7 +199,7 @@ def estimate_without_separation(
 
     if separation.lost_columns:
         estimate = _with_lost_terms(estimate, problem, separation.lost_columns)
-    if not separation.counts:
+    if not separation.counts:  # an earlier fit has warned of them all
         return sample, problem, estimate
     warnings = (_warning(sample, estimate, separation.counts), *estimate.description.warnings)
     description = replace(estimate.description, warnings=warnings)

@@ -8,7 +8,7 @@ So the basis multiplies the narrow rows and the tables apart, and each level is 
 That saves most if the rows at hand have few levels, as those of a few clusters do.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from typing import TypeVar
@@ -18,44 +18,46 @@ import numpy as np
 from plvc._typing import Floats, Ints
 from plvc.contract import Influence, Scorer, Scores
 from plvc.design.blocks import chunk_size
-from plvc.design.levels import chunks_in_runs, window_on
+from plvc.design.effects import effect_chunks
+from plvc.design.levels import window_on
 from plvc.design.source import Rows, Source, add, each_chunk, scan
 
 U = TypeVar("U")
 
-COPIED_LEVELS = 512
+COPIED_LEVELS = 512  # rows of an effect's table that are copied at a time
 
 
 @dataclass(frozen=True)
-class _EffectPart:
+class EffectPart:
     """What one effect takes from d combinations, at those of its levels that some rows have."""
 
     table: Floats  # those levels x d
     places: Ints  # each row's place in the table
 
 
-def _effect_part(table: Floats, levels: Ints, basis: Floats) -> _EffectPart:
+def _effect_part(table: Floats, levels: Ints, basis: Floats) -> EffectPart:
     window = window_on(levels, len(table))
     if isinstance(window.levels, slice):
-        return _EffectPart(table=table[window.levels] @ basis, places=window.places)
+        return EffectPart(table=table[window.levels] @ basis, places=window.places)
 
     # Scattered levels must be copied out of the table. A few at a time stay in cache.
     product = np.empty((window.count, basis.shape[1]))
     for first in range(0, window.count, COPIED_LEVELS):
         run = slice(first, first + COPIED_LEVELS)
         np.matmul(table[window.levels[run]], basis, out=product[run])
-    return _EffectPart(table=product, places=window.places)
+    return EffectPart(table=product, places=window.places)
 
 
-def _effect_parts(
+def effect_parts(
     scorer: Scorer, rows: Rows, basis: Floats, left_in: int | None = None
-) -> list[_EffectPart]:
+) -> list[EffectPart]:
+    """Return each effect's part in the rows, but for one that is `left_in`, by its position."""
     pairs = enumerate(zip(scorer.effect_tables, rows.effects, strict=False))
     return [_effect_part(table, levels, basis) for k, (table, levels) in pairs if k != left_in]
 
 
 def _subtract(
-    combinations: Floats, parts: list[_EffectPart], weights: Floats | None, which: Ints | slice
+    combinations: Floats, parts: list[EffectPart], weights: Floats | None, which: Ints | slice
 ) -> None:
     """Take the effects' parts from the written combinations of rows `which`, in place."""
     for part in parts:
@@ -70,7 +72,7 @@ def combined_blocks(
 ) -> Iterator[Scores]:
     """Yield blocks whose regressors are a scorer's times `basis`, which is L x d."""
     written = scorer.before_absorbing(rows)
-    parts = _effect_parts(scorer, rows, basis)
+    parts = effect_parts(scorer, rows, basis)
     columns = np.arange(basis.shape[1])
 
     for block in written.scorer.blocks(written.rows, in_order):
@@ -93,51 +95,41 @@ class Combinations:
     """
 
     written: Floats  # n x d, in the order of the blocks
-    places: Ints  # each row's place in `written`
-    parts: list[_EffectPart]
+    slots: Ints  # of each row in `written`
+    parts: list[EffectPart]
     weights: Floats | None
     resid: Floats  # n
 
     def at(self, which: Ints | slice) -> Floats:
         """Return the d combinations of some rows. Positions may have any shape."""
-        combinations = self.written.take(self.places[which], axis=0)
+        combinations = self.written.take(self.slots[which], axis=0)
         _subtract(combinations, self.parts, self.weights, which)
         return combinations
 
 
 def combine(
-    scorer: Scorer,
-    rows: Rows,
-    basis: Floats,
-    tables: Sequence[Floats] = (),
-    left_in: int | None = None,
+    scorer: Scorer, rows: Rows, basis: Floats, parts: list[EffectPart] | None = None
 ) -> Combinations:
     """Multiply a scorer's regressors by `basis`, which is L x d.
 
-    If d is small, pass the effects' whole `tables` times the basis, which then serve every chunk.
-    Otherwise one effect may be `left_in`, by its position, for the caller to absorb.
+    `parts` is what effects are to take from the result: by default, all the `effect_parts`.
     """
     written = scorer.before_absorbing(rows)
     products = np.empty((len(rows), basis.shape[1]))
-    places = np.empty(len(rows), dtype=np.intp)
+    slots = np.empty(len(rows), dtype=np.intp)
     resid = np.empty(len(rows))
     top = 0
     for block in written.scorer.blocks(written.rows):
         bottom = top + len(block.resid)
         np.matmul(block.regressors, basis[block.columns], out=products[top:bottom])
-        places[block.which] = np.arange(top, bottom)
+        slots[block.which] = np.arange(top, bottom)
         resid[block.which] = block.resid
         top = bottom
 
-    if tables:
-        pairs = zip(tables, rows.effects, strict=True)
-        parts = [_EffectPart(table=table, places=levels) for table, levels in pairs]
-    else:
-        parts = _effect_parts(scorer, rows, basis, left_in)
     return Combinations(
         written=products,
-        places=places,
-        parts=parts,
+        slots=slots,
+        parts=effect_parts(scorer, rows, basis) if parts is None else parts,
         weights=written.rows.weights,
         resid=resid,
     )
@@ -189,16 +181,14 @@ def whitened_blocks(
 
 def scan_scores(source: Source[Rows], influence: Influence, function: Callable[[Rows], U]) -> U:
     """Add up summaries of chunks of rows, cut so that `whitened_blocks` costs least."""
-    step = chunk_size(influence.layout)
     sizes = [len(table) for table in influence.scores.effect_tables]
     if not sizes:
-        return scan(source, function, step=step)
-    largest = int(np.argmax(sizes))
+        return scan(source, function, step=chunk_size(influence.layout))
     width = len(influence.hat.root)
     threads = not source.lazy
 
     def summarise(rows: Rows) -> U:
-        chunks = chunks_in_runs(rows.effects[largest], width, step)
+        chunks = effect_chunks(influence.layout, sizes, width, rows)
         return reduce(add, each_chunk(function, rows, chunks, threads))
 
     total: U = source.reduce(summarise, add)

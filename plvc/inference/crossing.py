@@ -121,11 +121,14 @@ def crossing_dummies(problem: Problem, model: Scorer | None = None) -> CrossingD
 
 @dataclass(frozen=True)
 class Crossing:
-    """The projection on the crossing effects, or else their mean leverage. By default, none."""
+    """The projection on the crossing effects, or else their mean leverage. By default, none.
+
+    Marking the other effects as `nested` changes no result, but lets `leaving_out` save time.
+    """
 
     dummies: CrossingDummies | None = None
     mean_leverage: float = 0.0
-    nested: tuple[bool, ...] = ()  # marks the other effects, if they are known
+    nested: tuple[bool, ...] = ()
 
     @property
     def rank(self) -> int:

@@ -15,12 +15,13 @@ and never for a covariance.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import accumulate, combinations, pairwise
+from itertools import combinations
 
 import numpy as np
 
 from plvc._typing import Floats, Ints
 from plvc.contract import Scorer, Scores
+from plvc.design.blocks import Batch
 from plvc.design.levels import Window, add_by_level, entries_by_level, window_on
 from plvc.design.source import Rows, pick
 
@@ -46,36 +47,23 @@ class _Effect:
         return self.places * len(other.table) + other.places
 
 
-@dataclass(frozen=True)
-class _Batch:
-    """Blocks of the w_i side by side, m rows in all.
+def _side_by_side(blocks: list[Scores], positions: Ints) -> Batch:
+    """Join blocks of the w_i, with their residuals in the place of y."""
+    edges = np.cumsum([0, *(len(block.resid) for block in blocks)])
+    transposed = np.empty((len(blocks[0].columns) + 1, edges[-1]))
+    np.concatenate([block.regressors.T for block in blocks], axis=1, out=transposed[:-1])
+    np.concatenate([block.resid for block in blocks], out=transposed[-1])
+    return Batch(
+        which=np.concatenate([positions[block.which] for block in blocks]),
+        edges=edges,
+        columns=np.array([block.columns for block in blocks]),
+        transposed=transposed,
+    )
 
-    Much of the work is the same in every block. Done once, it keeps threads from queueing.
-    """
 
-    which: Ints  # m
-    written: Floats  # c x m
-    runs: list[slice]  # of each block's rows among the m
-    columns: Ints  # blocks x c
-
-    @classmethod
-    def of_blocks(cls, blocks: list[Scores], positions: Ints) -> "_Batch":
-        edges = accumulate((len(block.resid) for block in blocks), initial=0)
-        return cls(
-            which=np.concatenate([positions[block.which] for block in blocks]),
-            written=np.hstack([block.regressors.T for block in blocks]),
-            runs=[slice(start, stop) for start, stop in pairwise(edges)],
-            columns=np.array([block.columns for block in blocks]),
-        )
-
-    def columns_by_row(self) -> Ints:
-        """Return each row's columns, c x m."""
-        return np.repeat(self.columns.T, [run.stop - run.start for run in self.runs], axis=1)
-
-    @property
-    def pairs(self) -> tuple[Ints, Ints]:
-        """Index an L x L matrix at each block's columns: blocks x c x c."""
-        return self.columns[:, :, None], self.columns[:, None, :]
+def _pairs(batch: Batch) -> tuple[Ints, Ints]:
+    """Index an L x L matrix at each block's columns, to give blocks x c x c."""
+    return batch.columns[:, :, None], batch.columns[:, None, :]
 
 
 def _in_batches(blocks: Iterable[Scores]) -> Iterator[list[Scores]]:
@@ -97,7 +85,7 @@ def _in_batches(blocks: Iterable[Scores]) -> Iterator[list[Scores]]:
 class Expansion:
     """The terms of some rows' x_i, and their residuals."""
 
-    batches: list[_Batch]  # the w_i
+    batches: list[Batch]  # the w_i
     effects: list[_Effect]  # the t_ei
     root_weights: Floats  # the p_i
     resid: Floats
@@ -122,21 +110,20 @@ class Expansion:
         # 2. The terms in w, which read only a block's columns.
         magnitude = 0.0  # the sum of all w_j^2 M_jj, which stands for the size of what cancels
         for batch in self.batches:
-            written = batch.written
-            columns = batch.columns_by_row()
+            written = batch.transposed[:-1]
+            columns = batch.for_each_row(batch.columns)
             partner = np.empty_like(written)
-            for run, narrow_middle in zip(batch.runs, middle[batch.pairs], strict=True):
+            for run, narrow_middle in zip(batch.runs, middle[_pairs(batch)], strict=True):
                 np.matmul(narrow_middle, written[:, run], out=partner[:, run])
             in_written = np.einsum("ji,ji->i", written, partner)
 
-            in_both = np.zeros(len(batch.which))
+            in_both = np.zeros(written.shape[1])
             for effect, product in zip(self.effects, through, strict=True):
                 taken = entries_by_level(product, pick(effect.places, batch.which), columns)
                 in_both += np.einsum("ji,ji->i", written, taken)
             leverage[batch.which] += in_written - 2 * self.root_weights[batch.which] * in_both
 
-            starts = [run.start for run in batch.runs]
-            squares = np.add.reduceat(written**2, starts, axis=1)  # c x blocks
+            squares = np.add.reduceat(written**2, batch.edges[:-1], axis=1)  # c x blocks
             magnitude += np.sum(squares.T * middle.diagonal()[batch.columns])
 
         return leverage if magnitude < MAX_CANCELLATION * leverage.sum() else None
@@ -165,12 +152,13 @@ class Expansion:
 
         # 2. The terms in w.
         for batch in self.batches:
-            weighted = batch.written * squares[batch.which]
-            products = [weighted[:, run] @ batch.written[:, run].T for run in batch.runs]
-            np.add.at(half, batch.pairs, np.array(products) / 2)
+            written = batch.transposed[:-1]
+            weighted = written * squares[batch.which]
+            products = [weighted[:, run] @ written[:, run].T for run in batch.runs]
+            np.add.at(half, _pairs(batch), np.array(products) / 2)
 
             weighted *= -self.root_weights[batch.which]
-            columns = batch.columns_by_row()
+            columns = batch.for_each_row(batch.columns)
             for effect, partner in zip(self.effects, partners, strict=True):
                 add_by_level(partner, pick(effect.places, batch.which), columns, weighted.T)
 
@@ -200,8 +188,8 @@ def expand(scorer: Scorer, rows: Rows) -> Expansion | None:
     batches = []
     resid = np.empty(len(rows))
     for blocks in _in_batches(written.scorer.blocks(written.rows)):
-        batch = _Batch.of_blocks(blocks, positions)
-        resid[batch.which] = np.concatenate([block.resid for block in blocks])
+        batch = _side_by_side(blocks, positions)
+        resid[batch.which] = batch.transposed[-1]
         batches.append(batch)
     weights = written.rows.weights
     return Expansion(

@@ -18,7 +18,7 @@ import numpy as np
 from plvc._typing import Floats, Ints
 from plvc.contract import Influence
 from plvc.design.source import Rows, run_starts
-from plvc.inference.combinations import combine
+from plvc.inference.combinations import combine, effect_parts
 from plvc.inference.crossing import NO_CROSSING, Crossing
 from plvc.inference.hat_blocks import correction, solve_blocks
 from plvc.inference.large_clusters import Run, runs
@@ -38,7 +38,8 @@ def _effect_of_clusters(rows: Rows, nested: tuple[bool, ...]) -> int | None:
 def _centre(stack: Floats, weights: Floats | None) -> None:
     """Absorb, in place, an effect whose levels are the clusters of a G x m x r stack.
 
-    That only takes off each cluster's mean, which costs less than to read the effect's table.
+    The regressors are orthogonal to that effect's dummies. So once the other effects' parts are
+    off, its own is each cluster's mean, which costs less to find than to read from its table.
     """
     if weights is None:
         size = stack.shape[1]
@@ -97,7 +98,9 @@ class _Columns:
     def look_up(self, rows: Rows) -> _Lookup:
         """Prepare to build that matrix for a few whole clusters at a time."""
         centred_effect = _effect_of_clusters(rows, self.crossing.nested)
-        combinations = combine(self.influence.scores, rows, self.root, left_in=centred_effect)
+        scorer = self.influence.scores
+        parts = effect_parts(scorer, rows, self.root, left_in=centred_effect)
+        combinations = combine(scorer, rows, self.root, parts)
         dummies = self.crossing.dummies
         beside = None if dummies is None else dummies.basis(rows)
 
@@ -112,7 +115,7 @@ class _Columns:
 
 
 @dataclass(frozen=True)
-class _Batch:
+class _Stack:
     """G clusters of m rows each."""
 
     clusters: Ints  # G: their positions among all clusters
@@ -121,7 +124,7 @@ class _Batch:
     left_out: Floats  # G x m: the residuals of the fits without them
 
 
-def _batches(columns: _Columns, lookup: _Lookup, labels: Ints) -> Iterator[_Batch]:
+def _stacks(columns: _Columns, lookup: _Lookup, labels: Ints) -> Iterator[_Stack]:
     """Leave out each cluster of some rows. Those of one size go together."""
     starts = run_starts(labels)
     sizes = np.diff(starts, append=len(labels))
@@ -131,21 +134,21 @@ def _batches(columns: _Columns, lookup: _Lookup, labels: Ints) -> Iterator[_Batc
         for first in range(0, len(of_this_size), count):
             clusters = of_this_size[first : first + count]
             members = starts[clusters, None] + np.arange(size)
-            stack = lookup.stack_of(members)
-            factors = stack[..., columns.first_of_factor :]
+            matrices = lookup.stack_of(members)
+            factors = matrices[..., columns.first_of_factor :]
             left_out = solve_blocks(factors, lookup.resid[members, None])
-            yield _Batch(
+            yield _Stack(
                 clusters=clusters,
                 members=members,
-                scores=stack[..., : columns.rank],
+                scores=matrices[..., : columns.rank],
                 left_out=left_out[..., 0],
             )
 
 
 def _without_each(columns: _Columns, rows: Rows) -> Floats:
     left_out = np.empty(len(rows))
-    for batch in _batches(columns, columns.look_up(rows), rows.groups[0]):
-        left_out[batch.members] = batch.left_out
+    for stack in _stacks(columns, columns.look_up(rows), rows.groups[0]):
+        left_out[stack.members] = stack.left_out
     return left_out
 
 
@@ -171,21 +174,29 @@ def without_cluster(influence: Influence, rows: Rows) -> Floats:
     return np.concatenate(by_run)
 
 
+def _stand_ins(columns: _Columns, cluster: Run) -> _Lookup:
+    """Return a few rows with a large cluster's cross-products, which are all that its sum reads."""
+    matrix, resid = cluster.condensed(columns.build)
+    return _Lookup(stack_of=lambda members: matrix[members], resid=resid)
+
+
 def left_out_sums(influence: Influence, rows: Rows, crossing: Crossing = NO_CROSSING) -> Floats:
-    """Return each cluster's sum of the s_i times those residuals, as a G x r matrix."""
+    """Return each cluster's sum of the s_i times those residuals, as a G x r matrix.
+
+    The dummies of `crossing` join F, so that leaving a cluster out also moves those effects.
+    """
     columns = _Columns(influence=influence, crossing=crossing)
     by_run = []
     for run in runs(rows, columns.width):
-        labels = run.rows.groups[0]
+        labels: Ints
         if run.is_large:
-            # A few stand-in rows have its cross-products, which are all that its sum reads.
-            matrix, resid = run.condensed(columns.build)
-            lookup = _Lookup(stack_of=matrix.__getitem__, resid=resid)
-            labels = labels[: len(resid)]
+            lookup = _stand_ins(columns, run)
+            labels = np.zeros(len(lookup.resid), dtype=np.intp)
         else:
             lookup = columns.look_up(run.rows)
+            labels = run.rows.groups[0]
         sums = np.empty((len(run_starts(labels)), columns.rank))
-        for batch in _batches(columns, lookup, labels):
-            sums[batch.clusters] = (batch.left_out[:, None, :] @ batch.scores)[:, 0]
+        for stack in _stacks(columns, lookup, labels):
+            sums[stack.clusters] = (stack.left_out[:, None, :] @ stack.scores)[:, 0]
         by_run.append(sums)
     return np.vstack(by_run)

@@ -141,9 +141,9 @@ class GroupMeat:
     count: int
 
 
-def _rows_in_a_chunk(influence: Influence) -> int:
+def _rows_in_a_chunk(influence: Influence, crossing: Crossing = NO_CROSSING) -> int:
     """Return the number of rows whose scores can be held at full width."""
-    return dense_step(max(influence.bread.shape))
+    return dense_step(max(influence.bread.shape) + crossing.rank)
 
 
 def cluster_meat(
@@ -164,7 +164,7 @@ def cluster_meat(
     def moments(sums: Floats) -> tuple[Floats, Floats, int]:
         return sums.T @ sums, sums.sum(axis=0), len(sums)
 
-    step = dense_step(max(influence.bread.shape) + crossing.rank)
+    step = _rows_in_a_chunk(influence, crossing)
 
     totals = None
     # The jackknife needs each cluster whole, so it cannot add up the partitions' sums.

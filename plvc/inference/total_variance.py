@@ -14,7 +14,7 @@ from plvc._typing import Floats
 from plvc.contract import Dependence, Influence
 from plvc.design.blocks import dense_step
 from plvc.design.source import CHUNK, Rows, Source, run_starts, scan_clusters
-from plvc.inference.combinations import CombinedScores, combine
+from plvc.inference.combinations import CombinedScores, EffectPart, combine
 from plvc.inference.meat import cluster_meat, hac_meat, influence_of_sums, omega, period_meat
 
 ARRAYS_HELD = 6  # a chunk's rows and all their terms take about this many times its moves
@@ -70,11 +70,14 @@ def clustered(
         )
 
     basis = _to_moves(influence, directions)
+    # The directions are few, so each effect's whole table can be multiplied once for all chunks.
     tables = [table @ basis for table in influence.scores.effect_tables]
 
     def squares(rows: Rows) -> Floats:
         """Return the sum of squares over rows, and that over clusters."""
-        combinations = combine(influence.scores, rows, basis, tables)
+        pairs = zip(tables, rows.effects, strict=False)
+        parts = [EffectPart(table=table, places=levels) for table, levels in pairs]
+        combinations = combine(influence.scores, rows, basis, parts)
         moves = combinations.at(slice(None))
         resid = combinations.resid
         over_rows = np.einsum("ij,ij->i", moves, moves) @ resid**2

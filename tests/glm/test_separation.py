@@ -176,6 +176,22 @@ def test_missing_cluster_labels_leave_before_separated_rows_do(afterwards):
     assert (res._fit.left_out.missing, res._fit.left_out.separated) == (1, 25)
 
 
+@pytest.mark.filterwarnings("ignore:Separation")
+def test_labels_may_be_given_for_the_complete_rows_or_the_fitted_ones():
+    data = with_a_silent_reference_level()
+    data.loc[data.index[data["firm"] == 5][:2], "w"] = np.nan
+    complete = data[data["w"].notna()]
+    fitted = complete[complete["firm"] != 0]
+    model = PLVC.from_formula(SILENT, data, family="poisson")
+    expected = model.fit("cluster", {"groups": "year"})
+    for rows in (complete, fitted):
+        res = model.fit("cluster", {"groups": rows["year"].to_numpy()})
+        pd.testing.assert_series_equal(res.bse, expected.bse)
+
+    with pytest.raises(PLVCError, match="none for the rows that were separated"):
+        expected.get_robustcov_results("cluster", groups=fitted["group"].to_numpy())
+
+
 def test_complete_separation_by_effects_is_explained_by_the_fit():
     data = drawn("logit").eval("y = firm % 2")
     model = PLVC.from_formula(f"{MODEL} | firm", data, family="logit")

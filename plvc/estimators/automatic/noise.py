@@ -59,8 +59,9 @@ def _free_root(problem: Problem, influence: Influence) -> Floats:
 def _is_within(bound: float, free_meat: Floats) -> bool:
     """Say whether every row's reach is surely below the bound, as in a large sample it is.
 
-    `free_meat` is sum_i a_i a_i', where |a_i| is row i's reach. No |a_i|^2 exceeds its largest
-    eigenvalue, and that is below bound^2 just if the difference has a Cholesky factor.
+    The reach is |a_i|, for a_i = W' s_i u_i / (1 - h_i), and `free_meat` is sum_i a_i a_i'. No
+    |a_i|^2 exceeds its largest eigenvalue, which is below bound^2 just if bound^2 I - `free_meat`
+    has a Cholesky factor.
     """
     _, failure = lapack.dpotrf(bound**2 * np.eye(len(free_meat)) - free_meat)
     return not failure

@@ -140,8 +140,8 @@ def maximise(
 ) -> Outcome:
     """Iterate until the fit settles, or is seen to run off to infinity.
 
-    `solve` minimises the working sum of squares plus |penalty b|^2. It may be given the rows in
-    any order: every step groups them alike, so those in memory are grouped once.
+    `solve` minimises the working sum of squares plus |penalty b|^2. It must not rely on the rows'
+    order or clusters: every step sorts them by cell, so those in memory are sorted once for all.
     """
     problem = likelihood.problem
     if problem.source.lazy:

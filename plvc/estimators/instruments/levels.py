@@ -43,10 +43,9 @@ def _within(joint: Layout, variables: Floats, rows: Rows) -> Floats:
     values = np.empty((variables.shape[1], len(rows)))
     for block in blocks(joint.plain, replace(rows, weights=None)):
         values[:, block.which] = (block.matrix @ variables[np.append(block.columns, -1)]).T
-    if joint.absorbed is not None:
-        # Taken from the few variables, and not from all columns, the effects leave blocks narrow.
-        for table, levels in zip(joint.absorbed.tables, rows.effects, strict=True):
-            values -= (table @ variables)[levels].T
+    # Taken from the few variables, and not from all columns, the effects leave blocks narrow.
+    for table, levels in zip(joint.tables, rows.effects, strict=True):
+        values -= (table @ variables)[levels].T
     return values if rows.before is None else np.hstack([values / 2, -values / 2])
 
 

@@ -125,13 +125,11 @@ class _VariableScores(Scorer):
 
     @cached_property
     def effects(self) -> tuple[Floats, ...]:
-        absorbed = self.joint.absorbed
-        return tuple(table @ self.error for table in absorbed.tables) if absorbed else ()
+        return tuple(table @ self.error for table in self.joint.tables)
 
     @property
     def effect_tables(self) -> tuple[Floats, ...]:
-        absorbed = self.joint.absorbed
-        return tuple(table[:, :-1] for table in absorbed.tables) if absorbed else ()
+        return tuple(table[:, :-1] for table in self.joint.tables)
 
     def before_absorbing(self, rows: Rows) -> BeforeAbsorbing:
         if self.joint.absorbed is None:
