@@ -95,5 +95,5 @@ def warn_unseen(effect: Effect, count: int) -> None:
     warn(
         f"{counted(count, 'row')} of the new data {'has' if count == 1 else 'have'} a level of "
         f"{effect.name} that the fit did not see, so the prediction is NaN there. "
-        "Singletons, which were dropped, are among such levels."
+        "Singletons and separated rows, which were dropped, may have such levels."
     )

@@ -226,6 +226,6 @@ def evaluate_factors(
             learned=reader.learned,
             levels=levels_of(code, contents.kind, contents.present),
             time=contents.kind.time,
-            rounded=_reads_float32(reader.expression, table),
+            rounded=_reads_float32(reader.expression, table) or contents.was_float32,
         )
     return Evaluated(partitions=partitions, totals=totals, factors=factors)

@@ -23,6 +23,8 @@ _DATE = re.compile(
 )
 _STATA_MISSING = (2.0**127, 2.0**1023)  # where the codes of floats and of doubles begin
 FEW_LEVELS = 30
+PRINTED_SHARE = 1e-14  # by which printing a number with 15 digits, as R does, may move it
+FIRST_ROWS = 64  # enough to show that most columns were never float32
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,16 @@ class Contents:
     present: frozenset[Any] = frozenset()
     infinite: int = 0
     largest: float = 0.0
+    fits_float32: bool = False
+    has_fractions: bool = False  # known only if it fits float32
+
+    @property
+    def was_float32(self) -> bool:
+        """Say whether the values were rounded to float32, as Stata's often are, and then widened.
+
+        Whole numbers fit float32 too, but have lost nothing.
+        """
+        return self.fits_float32 and self.has_fractions
 
 
 @dataclass(frozen=True)
@@ -84,6 +96,11 @@ def screen(
     )
 
 
+def _fits_float32(data: Floats) -> bool:
+    with np.errstate(all="ignore"):
+        return bool((np.abs(data - data.astype(np.float32)) <= PRINTED_SHARE * np.abs(data)).all())
+
+
 def _contents(value: Value, keep: Mask, all_kept: bool) -> Contents:
     kind = value.kind
     if kind.name == "labels":
@@ -96,7 +113,14 @@ def _contents(value: Value, keep: Mask, all_kept: bool) -> Contents:
     smallest = data.min(initial=0)
     largest = data.max(initial=0)
     infinite = np.isinf(data).any(axis=1).sum() if np.isinf([smallest, largest]).any() else 0
-    return Contents(kind=kind, infinite=int(infinite), largest=float(largest))
+    fits_float32 = _fits_float32(data[:FIRST_ROWS]) and _fits_float32(data)
+    return Contents(
+        kind=kind,
+        infinite=int(infinite),
+        largest=float(largest),
+        fits_float32=fits_float32,
+        has_fractions=fits_float32 and bool((data != np.round(data)).any()),
+    )
 
 
 def totals_of(partition: Screened) -> Totals:
@@ -127,6 +151,8 @@ def _merge_contents(code: str, first: Contents, second: Contents) -> Contents:
         present=first.present | second.present,
         infinite=first.infinite + second.infinite,
         largest=max(first.largest, second.largest),
+        fits_float32=first.fits_float32 and second.fits_float32,
+        has_fractions=first.has_fractions or second.has_fractions,
     )
 
 

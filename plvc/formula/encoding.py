@@ -51,7 +51,7 @@ class Factor:
     learned: tuple[Learned, ...]
     levels: tuple[Any, ...] | None
     time: TimeScale | None
-    rounded: bool = False  # whether it came from float32 columns
+    rounded: bool = False  # whether it came from float32 columns, or has the values of one
 
 
 @dataclass(frozen=True)

@@ -241,7 +241,7 @@ def _rows_left_out(left_out: LeftOut) -> Iterator[str]:
     if left_out.separated:
         reasons.append(f"{counted(left_out.separated, 'separated row')}, predicted perfectly")
     if reasons:
-        yield f"Dropped {' and '.join(reasons)}."
+        yield f"Dropped {', and '.join(reasons)}."
 
 
 def notes(fit: Fit) -> list[str]:

@@ -93,6 +93,26 @@ def test_a_float32_regressor_that_the_effects_explain_is_dropped(effects):
     close(res.predict(data), res.fittedvalues, 1e-6)
 
 
+@pytest.mark.parametrize("digits", [15, 17])
+def test_an_index_that_was_once_float32_gets_no_trend_from_its_rounding(digits):
+    data = with_age(panel())
+    widened = data.assign(age=[float(f"{float(age):.{digits}g}") for age in data["age"]])
+    formula = "y ~ w + vc(x, by=age, df=5) | firm + year"
+    with pytest.warns(PLVCWarning):
+        expected = fit(formula, data)
+    with pytest.warns(PLVCWarning):
+        res = fit(formula, widened)
+    assert res.df_resid == expected.df_resid
+    assert np.isnan(res.curves["Intercept"](widened["age"].max()))
+    close(res.params, expected.params, 1e-7)
+
+
+def test_whole_numbers_are_not_taken_for_rounded():
+    data = panel().assign(code=lambda d: 16_000_000.0 + (d["w"] > 0))
+    formula = "y ~ code + vc(x, by=z, df=4) | firm"
+    close(fit(formula, data).params, fit(formula, data.eval("code = code - 16e6")).params, 1e-6)
+
+
 def test_a_float32_multiplier_that_the_effects_explain_is_centred():
     data = with_age(panel())
     res = fit("y ~ w + vc(0 + age, by=z, df=4) | firm + year", data)
