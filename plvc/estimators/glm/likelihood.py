@@ -23,6 +23,10 @@ U = TypeVar("U")
 
 MAX_HALVINGS = 40
 DEVIANCE_ROUNDING = 1e-12  # a rise by this share of the deviance is no rise
+# A step may lower the deviance, yet predict one yes or no wrongly with near certainty. That row
+# then has a vast working response, from which no step recovers. So the worst row's deviance may
+# grow by only this factor in a step.
+WORST_ROW_GROWTH = 3.0
 PIECE_ROWS = 2**16  # for arithmetic by row, whose temporary arrays then stay in cache
 
 
@@ -34,6 +38,7 @@ class Iterate:
     effects: tuple[Floats, ...]
     eta: Source[Floats]
     deviance: float
+    worst_row: float = np.inf  # the largest of the rows' own deviances, unweighted
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,14 @@ class Working:
     problem: Problem
     layout: Layout  # with the absorbed effects under the working weights
     factor: Floats
+
+
+@dataclass(frozen=True)
+class _Misfit:
+    """An iterate's deviance and its worst row, among some of the rows."""
+
+    deviance: float
+    worst_row: float
 
 
 def in_pieces(
@@ -76,12 +89,20 @@ class Likelihood:
         def predictor(rows: Rows) -> Floats:
             return linear_predictor(layout, coef, effects, rows)
 
-        def deviance(rows: Rows, eta: Floats) -> float:
-            return family.deviance(rows.y, eta, rows.weights)
+        def misfit(rows: Rows, eta: Floats) -> _Misfit:
+            deviances = family.unit_deviances(rows.y, eta)
+            total = deviances.sum() if rows.weights is None else rows.weights @ deviances
+            return _Misfit(deviance=float(total), worst_row=float(deviances.max(initial=0.0)))
 
         eta = by_row(self.problem.source, predictor, step=chunk_size(layout))
-        total = in_pieces(deviance, self.problem.source, eta).reduce(sum, add)
-        return Iterate(coef=coef, effects=effects, eta=eta, deviance=total)
+        pieces = in_pieces(misfit, self.problem.source, eta).reduce(list, add)
+        return Iterate(
+            coef=coef,
+            effects=effects,
+            eta=eta,
+            deviance=sum(piece.deviance for piece in pieces),
+            worst_row=max(piece.worst_row for piece in pieces),
+        )
 
     def start(self) -> Iterate:
         """Return an eta that lies between each y and their mean, as statsmodels' GLM starts.
@@ -124,9 +145,13 @@ class Likelihood:
         coef = solution.coef
         effects = RegressionScores(layout=solution.layout, coef=coef).effects
         allowed = objective(old) * (1 + DEVIANCE_ROUNDING)
+        worst_allowed = np.inf
+        if self.family.is_binomial:
+            worst_allowed = WORST_ROW_GROWTH * max(old.worst_row, 1.0)
         for _ in range(MAX_HALVINGS):
             new = self.at(coef, effects)
-            if np.isfinite(new.deviance) and objective(new) <= allowed:
+            is_better = np.isfinite(new.deviance) and objective(new) <= allowed
+            if is_better and new.worst_row <= worst_allowed:
                 return new
             coef = (coef + old.coef) / 2
             effects = tuple((a + b) / 2 for a, b in zip(effects, old.effects, strict=True))

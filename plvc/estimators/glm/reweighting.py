@@ -1,7 +1,7 @@
 """Iteratively reweighted least squares: one loop for every family, with a penalty or without.
 
 It lowers deviance(b) + |penalty b|^2. Each step solves the working problem of `working.py`, and
-is halved until it does not raise that sum.
+is halved until it does not raise that sum, or throw a row far off.
 """
 
 from collections.abc import Callable
@@ -19,6 +19,7 @@ from plvc.design.problem import Problem
 from plvc.design.source import InMemory, Rows, Source, only
 from plvc.estimators.glm.likelihood import Iterate, Likelihood, Working, in_pieces, not_converged
 from plvc.estimators.glm.separation import Moves, separated_by_step
+from plvc.families import FAMILIES, Family
 
 MAX_STEPS = 100
 # The loop ends when a step moves no eta by more than this. The next would be far shorter still.
@@ -27,6 +28,7 @@ SETTLED_ETA = 1e-7
 # standard errors long, and moves no eta by as much as a separated row's steps do.
 SETTLED_ERRORS = 1e-7
 UNSETTLED_ETA = 1e-3
+CERTAIN = 1e-30  # the variance of a yes or no whose row the arithmetic may have lost sight of
 
 
 @dataclass(frozen=True)
@@ -132,17 +134,13 @@ def _in_sample_order(outcome: Outcome, problem: Problem, order: Ints) -> Outcome
     )
 
 
-def maximise(
+def _on_sorted_rows(
     likelihood: Likelihood,
-    start: Iterate | None = None,
-    solve: Callable[[Working], Solution] = _unpenalised,
-    penalty: Floats | None = None,
+    start: Iterate | None,
+    solve: Callable[[Working], Solution],
+    penalty: Floats | None,
 ) -> Outcome:
-    """Iterate until the fit settles, or is seen to run off to infinity.
-
-    `solve` minimises the working sum of squares plus |penalty b|^2. It must not rely on the rows'
-    order or clusters: every step sorts them by cell, so those in memory are sorted once for all.
-    """
+    """Iterate. Every step sorts the rows by cell, so those in memory are sorted once for all."""
     problem = likelihood.problem
     if problem.source.lazy:
         return _iterate(likelihood, start, solve, penalty)
@@ -161,3 +159,33 @@ def maximise(
         start = replace(start, eta=start.eta.map(lambda eta: eta[order]))
     outcome = _iterate(replace(likelihood, problem=in_cells), start, solve, penalty)
     return _in_sample_order(outcome, problem, order)
+
+
+def _may_hide_separation(family: Family, eta: Source[Floats]) -> bool:
+    """Say whether a fit may have settled only because separated rows lost all their weight.
+
+    In tails as thin as the probit's, they can do so before the other rows have settled.
+    """
+    if not family.is_binomial or family is FAMILIES["logit"]:
+        return False
+    return bool(eta.reduce(lambda eta: family.variance(eta).min(initial=1.0), min) < CERTAIN)
+
+
+def maximise(
+    likelihood: Likelihood,
+    start: Iterate | None = None,
+    solve: Callable[[Working], Solution] = _unpenalised,
+    penalty: Floats | None = None,
+) -> Outcome:
+    """Iterate until the fit settles, or is seen to run off to infinity.
+
+    `solve` minimises the working sum of squares plus |penalty b|^2. It must not rely on the rows'
+    order or clusters.
+    """
+    outcome = _on_sorted_rows(likelihood, start, solve, penalty)
+    could_run_off = penalty is None and outcome.separated is None
+    if could_run_off and _may_hide_separation(likelihood.family, outcome.iterate.eta):
+        # Which rows are separated does not depend on the link.
+        as_logit = maximise(replace(likelihood, family=FAMILIES["logit"]))
+        return replace(outcome, separated=as_logit.separated)
+    return outcome
