@@ -143,7 +143,8 @@ class GroupMeat:
 
 def _rows_in_a_chunk(influence: Influence, crossing: Crossing = NO_CROSSING) -> int:
     """Return the number of rows whose scores can be held at full width."""
-    return dense_step(max(influence.bread.shape) + crossing.rank)
+    width = max(*influence.bread.shape, *influence.hat.root.shape)
+    return dense_step(width + crossing.rank)
 
 
 def cluster_meat(
