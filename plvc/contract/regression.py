@@ -18,12 +18,13 @@ InfluenceOf = Callable[[Solution, int, NullSpace | None], Influence]
 
 @dataclass(frozen=True)
 class RegressionScores(Scorer):
-    """The design of a layout, less any absorbed effects, and the residuals at `coef`."""
+    """The design of a layout, less any absorbed effects, and the residuals y_coef y - X coef."""
 
     layout: Layout
     coef: Floats
     # Format 1 only. Its automatic fit was coef = smoother @ X'y, which gives the leverages.
     smoother: Floats | None = None
+    y_coef: float = 1.0  # another value makes a residual of any combination of [X, y]
 
     def blocks(self, rows: Rows, in_order: bool = False) -> Iterator[Scores]:
         for block in blocks.blocks(self.layout, rows, in_order):
@@ -35,14 +36,14 @@ class RegressionScores(Scorer):
                 which=block.which,
                 columns=block.columns,
                 regressors=block.design,
-                resid=block.resid(self.coef),
+                resid=block.resid(self.coef, self.y_coef),
                 leverage=leverage,
             )
 
     @cached_property
     def effects(self) -> tuple[Floats, ...]:
-        # A table holds the effect's coefficients for [X, y], so this is its fit to y - X coef.
-        return tuple(table @ np.append(-self.coef, 1.0) for table in self.layout.tables)
+        # A table holds the effect's coefficients for [X, y], so this is its fit to the residuals.
+        return tuple(table @ np.append(-self.coef, self.y_coef) for table in self.layout.tables)
 
     @property
     def effect_tables(self) -> tuple[Floats, ...]:
@@ -55,7 +56,7 @@ class RegressionScores(Scorer):
         row_effects = sum(estimates[levels] for estimates, levels in pairs)
         return BeforeAbsorbing(
             scorer=RegressionScores(layout=self.layout.plain, coef=self.coef),
-            rows=replace(rows, y=rows.y - row_effects),
+            rows=replace(rows, y=self.y_coef * rows.y - row_effects),
         )
 
 

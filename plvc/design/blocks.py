@@ -46,9 +46,9 @@ class Block:
     def design(self) -> Floats:
         return self.matrix[:, :-1]
 
-    def resid(self, coef: Floats) -> Floats:
-        """Return y - design @ coef, given the coefficients of all the layout's columns."""
-        return np.asarray(self.matrix[:, -1] - self.design @ coef[self.columns])
+    def resid(self, coef: Floats, y_coef: float = 1.0) -> Floats:
+        """Return y_coef y - design @ coef, given the coefficients of all the layout's columns."""
+        return np.asarray(y_coef * self.matrix[:, -1] - self.design @ coef[self.columns])
 
 
 @dataclass(frozen=True)
@@ -237,10 +237,9 @@ def _build(layout: Layout, rows: Rows, cells: _Cells, split: frozenset[int], wid
     if rows.before is not None:
         previous = _build(layout.plain, rows.before, cells, split, width)
         transposed[:-1] -= previous.transposed[:-1]
-    if layout.absorbed is not None:
-        # Rows that carry no levels are left as they are.
-        for table, codes in zip(layout.absorbed.tables, rows.effects, strict=False):
-            transposed -= table.take(codes[which], axis=0).T
+    # Rows that carry no levels are left as they are.
+    for table, codes in zip(layout.tables, rows.effects, strict=False):
+        transposed -= table.take(codes[which], axis=0).T
     if rows.weights is not None:
         transposed *= np.sqrt(pick(rows.weights, which))
     return Batch(which=which, edges=cells.edges, columns=columns, transposed=transposed)

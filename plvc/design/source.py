@@ -309,6 +309,16 @@ def run_starts(codes: Ints) -> Ints:
     return np.flatnonzero(np.append(len(codes) > 0, codes[1:] != codes[:-1]))
 
 
+def least_values(source: Source[Rows], column: Callable[[Rows], Any], count: int) -> Any:
+    """Return a column's least `count` distinct values, or all if it has fewer."""
+
+    def of_chunk(rows: Rows) -> Any:
+        values = np.sort(column(rows))
+        return values[run_starts(values)[:count]]
+
+    return scan(source, of_chunk, lambda first, second: np.union1d(first, second)[:count])
+
+
 def _dealt(source: Source[Rows], ways: tuple[int, ...]) -> Source[Rows]:
     """Bring into one partition the rows that share their labels in `ways`.
 

@@ -89,17 +89,20 @@ def without_separated_levels(sample: Sample) -> Sample:
     return sample
 
 
-def _lost_directions(problem: Problem, lost_columns: tuple[int, ...], layout: Layout) -> Floats:
-    """Return the changes to the coefficients that only the dropped rows could see, K x m.
+def _lost_directions(problem: Problem, lost_columns: tuple[int, ...]) -> Floats:
+    """Return the changes to the template's coefficients that only the dropped rows could see.
 
     With X0 the design in which each curve is one constant, these are the d for which X0 d = 0 in
-    the rows left, but not in all rows. A curve's entry in d then moves all its splines alike.
+    the rows left, but not in all rows.
     """
     template = problem.template
     design, kept = _constant_design(problem)
     lost = ~kept & np.isin(np.arange(template.size), lost_columns)
-    in_template = null_space(template, design, kept, lost).directions
+    return null_space(template, design, kept, lost).directions
 
+
+def _in_layout(in_template: Floats, template: Layout, layout: Layout) -> Floats:
+    """Return those changes for a layout, K x m. A curve's entry moves all its splines alike."""
     directions = np.zeros((layout.size, in_template.shape[1]))
     for part, place, origin in zip(layout.parts, layout.slices, template.slices, strict=True):
         change = in_template[origin]
@@ -121,15 +124,18 @@ def _with_lost_terms(
     the other levels would then be measured from another, under their old names.
     """
 
+    template = problem.template
+    in_template = _lost_directions(problem, lost_columns)
+
     def hiding(influence: Influence | None) -> Influence | None:
         if influence is None:
             return None
-        null = _widened(influence.null, _lost_directions(problem, lost_columns, influence.layout))
+        null = _widened(influence.null, _in_layout(in_template, template, influence.layout))
         allowance = replace(influence.allowance, unshrunk=hiding(influence.allowance.unshrunk))
         return replace(influence, null=null, allowance=allowance)
 
     layout = estimate.layout
-    directions = _lost_directions(problem, lost_columns, layout)
+    directions = _in_layout(in_template, template, layout)
     identification = estimate.identification
     nothing_hidden = replace(identification.null, directions=np.zeros((layout.size, 0)))
     lost = _widened(nothing_hidden, directions)

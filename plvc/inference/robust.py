@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from plvc._typing import Floats, Ints
+from plvc._typing import Floats
 from plvc.contract import CovSpec, Influence
 from plvc.design.problem import Problem
-from plvc.design.source import Rows, run_starts, scan
+from plvc.design.source import least_values
 from plvc.exceptions import PLVCError
 from plvc.inference.crossing import Crossing, crossing_dummies, crossing_effects, in_one_way
 from plvc.inference.meat import (
@@ -106,26 +106,14 @@ def _jackknife(problem: Problem, influence: Influence, spec: CovSpec) -> Meat:
     return Meat(matrix=factor * meat.matrix, groups=(meat.count,))
 
 
-def _has_many_clusters(problem: Problem, way: int) -> bool:
-    """Say whether there are at least MANY_CLUSTERS, without holding more codes than that."""
-
-    def first_codes(rows: Rows) -> Ints:
-        codes = np.sort(rows.groups[way])
-        return codes[run_starts(codes)[:MANY_CLUSTERS]]
-
-    def joined(first: Ints, second: Ints) -> Ints:
-        return np.union1d(first, second)[:MANY_CLUSTERS]
-
-    return len(scan(problem.source, first_codes, joined)) == MANY_CLUSTERS
-
-
 def _by_ways(problem: Problem, influence: Influence, ways: tuple[int, ...]) -> GroupMeat:
     """Return the meat for one way of clusters, or for the intersection of two."""
     leaves_clusters_out = influence.allowance.leave_out == "clusters"
     if not (leaves_clusters_out and problem.effects and len(ways) == 1):
         return cluster_meat(problem.source, influence, ways)
     (way,) = ways
-    if _has_many_clusters(problem, way):
+    codes = least_values(problem.source, lambda rows: rows.groups[way], MANY_CLUSTERS)
+    if len(codes) == MANY_CLUSTERS:
         crossing = Crossing(nested=tuple(in_one_way(problem, way).nested))
     else:
         # The fit without a cluster must estimate again the effects that reach across clusters.

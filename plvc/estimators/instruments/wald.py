@@ -3,9 +3,7 @@
 A *variable* is a combination of the factored columns, as in `stages`.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,15 +14,10 @@ from plvc.contract import (
     HatMatrix,
     Influence,
     RegressionScores,
-    Scorer,
-    Scores,
 )
-from plvc.contract.influence import BeforeAbsorbing
 from plvc.design.basis import Layout
-from plvc.design.blocks import blocks
 from plvc.design.eigen import eigh
 from plvc.design.lstsq import NullSpace
-from plvc.design.source import Rows
 from plvc.estimators.instruments.stages import Stages
 from plvc.inference.concentration import concentration
 from plvc.inference.dependence import meat_of, rules_for
@@ -107,40 +100,9 @@ def plain_spec(dependence: Dependence) -> CovSpec:
     return CovSpec(kind=rules_for(dependence).plain_cov_type, dependence=dependence)
 
 
-@dataclass(frozen=True)
-class _VariableScores(Scorer):
-    """The joint columns, with any variable as the residual."""
-
-    joint: Layout
-    error: Floats
-
-    def blocks(self, rows: Rows, in_order: bool = False) -> Iterator[Scores]:
-        for block in blocks(self.joint, rows, in_order):
-            yield Scores(
-                which=block.which,
-                columns=block.columns,
-                regressors=block.design,
-                resid=block.matrix @ self.error[np.append(block.columns, -1)],
-            )
-
-    @cached_property
-    def effects(self) -> tuple[Floats, ...]:
-        return tuple(table @ self.error for table in self.joint.tables)
-
-    @property
-    def effect_tables(self) -> tuple[Floats, ...]:
-        return tuple(table[:, :-1] for table in self.joint.tables)
-
-    def before_absorbing(self, rows: Rows) -> BeforeAbsorbing:
-        if self.joint.absorbed is None:
-            return super().before_absorbing(rows)
-        # The error is a response, less the columns times coefficients, as in a regression.
-        pairs = zip(self.effects, rows.effects, strict=True)
-        response = self.error[-1] * rows.y - sum(estimates[levels] for estimates, levels in pairs)
-        return BeforeAbsorbing(
-            scorer=RegressionScores(layout=self.joint.plain, coef=-self.error[:-1]),
-            rows=replace(rows, y=response),
-        )
+def _variable_scores(joint: Layout, error: Floats) -> RegressionScores:
+    """Return the joint columns, with any variable as the residual."""
+    return RegressionScores(layout=joint, coef=-error[:-1], y_coef=float(error[-1]))
 
 
 def moment_covariance(
@@ -158,7 +120,7 @@ def moment_covariance(
         coef=np.zeros(0),
         null=NullSpace.empty(stages.joint),
         bread=identity,
-        scores=_VariableScores(joint=stages.joint, error=error),
+        scores=_variable_scores(joint=stages.joint, error=error),
         hat=HatMatrix(
             form="factored",
             root=basis[:-1],
@@ -197,5 +159,5 @@ def effective_groups(stages: Stages, test: Wald, dependence: Dependence) -> floa
     if not rules_for(dependence).sums_by_group or not is_raised:
         return np.inf
     fitted = test.basis @ test.coordinates / np.linalg.norm(test.coordinates)
-    scores = _VariableScores(joint=stages.joint, error=fitted)
+    scores = _variable_scores(joint=stages.joint, error=fitted)
     return float(1 / concentration(stages.problem, scores, fitted[:-1, None], dependence)[0])

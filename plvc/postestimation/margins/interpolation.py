@@ -15,7 +15,7 @@ from scipy import sparse
 
 from plvc._typing import Floats, Mask
 from plvc.design.basis import Levels, Margin, Spline, margin_matrix
-from plvc.design.source import scan
+from plvc.design.source import least_values
 from plvc.exceptions import PLVCError, listing
 from plvc.fitting.fit import Fit
 from plvc.postestimation.grids import margin_of
@@ -143,11 +143,8 @@ def few_values(fit: Fit, k: int, most: int) -> Floats | None:
     """Return the distinct values of an index, unless there are more than `most`."""
     if len(np.unique(fit.descriptives.sketches[k])) > most:
         return None
-    values = scan(
-        fit.rows("A margin").problem.observed,
-        lambda rows: np.unique(rows.z[k])[: most + 1],
-        lambda first, second: np.union1d(first, second)[: most + 1],
-    )
+    source = fit.rows("A margin").problem.observed
+    values: Floats = least_values(source, lambda rows: rows.z[k], most + 1)
     return values if len(values) <= most else None
 
 

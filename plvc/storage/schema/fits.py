@@ -124,7 +124,9 @@ RECORDS = {
     "overview": Record(Descriptives, keys=("known",), unsaved=("problem",)),
     "panel fit": Record(PanelFit, keys=("effects", "within_tss", "df", "unidentified")),
     "unidentified": Record(Unidentified, keys=("coef", "effects", "scale")),
-    "regression scores": Record(RegressionScores, keys=("layout", "coef", "smoother")),
+    "regression scores": Record(
+        RegressionScores, keys=("layout", "coef", "smoother"), unsaved=("y_coef",)
+    ),
     "sampling": Record(Sampling, keys=("layout", "coef", "loadings", "signs", "null", "omitted")),
     "search": Record(
         Search,
