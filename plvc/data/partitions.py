@@ -7,12 +7,17 @@ One task takes a partition through all its steps. So rows do not travel between 
 worker holds no more partitions than it has threads, unless rows are exchanged.
 """
 
+import copy
 import operator
+import pickle
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, fields, is_dataclass
 from functools import partial, reduce
 from typing import Any, TypeVar
 from uuid import uuid4
+
+import cloudpickle
+import numpy as np
 
 from plvc.design.source import Source
 from plvc.exceptions import PLVCError
@@ -64,7 +69,27 @@ class _Weighed:
 
 
 def _unwrapped(value: Any) -> Any:
-    return value.value if isinstance(value, _Weighed) else value
+    if not isinstance(value, _Weighed):
+        return value
+    # A record caches values in itself, and Dask may be pickling it meanwhile. See `_Pickled`.
+    return copy.copy(value.value) if is_dataclass(value.value) else value.value
+
+
+@dataclass(frozen=True, eq=False)
+class _Pickled:
+    """A function on its way to workers. It never changes, and each task unpacks its own copy.
+
+    A worker sends this to its peers on one thread while it runs tasks on another. Pickling a
+    live function fails if what it refers to changes meanwhile, and Dask then waits for ever.
+    The copies share their arrays, whose bytes are the `buffers`.
+    """
+
+    header: bytes
+    buffers: list[Any]
+
+    @property
+    def function(self) -> Any:
+        return pickle.loads(self.header, buffers=self.buffers)
 
 
 class _Opaque:
@@ -73,9 +98,15 @@ class _Opaque:
     def __init__(self, function: Callable[..., Any]):
         self.function = function
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        arrays: list[pickle.PickleBuffer] = []
+        header = cloudpickle.dumps(self.function, protocol=5, buffer_callback=arrays.append)
+        buffers = [np.frombuffer(array.raw(), dtype=np.uint8) for array in arrays]
+        return _Pickled, (header, buffers)
 
-def _apply(opaque: _Opaque, *arguments: Any) -> _Weighed:
-    return _Weighed(opaque.function(*map(_unwrapped, arguments)))
+
+def _apply(shared: _Opaque | _Pickled, *arguments: Any) -> _Weighed:
+    return _Weighed(shared.function(*map(_unwrapped, arguments)))
 
 
 def _key(name: str) -> str:

@@ -213,7 +213,7 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-_lock = threading.Lock()
+_lock = threading.RLock()  # the collector may close an abandoned `each` while this is held
 _holders: list[Any] = []
 
 

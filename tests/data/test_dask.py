@@ -1,6 +1,7 @@
 """Dask frames give the pandas answer, however they are partitioned."""
 
 import pickle
+import threading
 
 import dask
 import dask.dataframe as dd
@@ -11,6 +12,8 @@ from common import FORMULA, LINEAR, close, firms, fit, same
 from distributed import Client, LocalCluster
 
 from plvc import PLVC, PLVCError
+from plvc.data.partitions import _apply, _Opaque, _Weighed
+from plvc.design.source import Rows
 
 RICH = "lnY ~ center(lnw) + C(g) + vc(lnL + np.exp(lnK / 4), by=z{df})"
 CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
@@ -95,6 +98,33 @@ def test_a_cluster_of_worker_processes(data, tmp_path):
             same(res, plain)
             close(*(fitted.test_constancy(n_boot=19, seed=0).draws for fitted in (res, plain)))
         assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
+def test_a_worker_passes_on_a_function_as_it_came():
+    """Were running a function to change what is sent, sending could fail, and Dask would hang."""
+    table = np.asfortranarray(np.arange(6.0).reshape(2, 3))
+    cache = {}
+
+    def lookup():
+        cache[len(cache)] = threading.Lock()  # which cannot be pickled
+        return table, len(cache)
+
+    received = pickle.loads(pickle.dumps(_Opaque(lookup)))
+    sent = pickle.dumps(received)
+    first, _ = _apply(received).value
+    second, calls = _apply(received).value
+    assert pickle.dumps(received) == sent
+    assert calls == 1
+    assert np.shares_memory(first, second)
+    close(second, table)
+
+
+def test_a_task_leaves_the_partition_that_it_reads_unchanged():
+    rows = Rows(y=np.zeros(3), x=(), z=(), groups=(np.array([2, 0, 1]),))
+    stored = _Weighed(rows)
+    sent = pickle.dumps(stored)
+    assert _apply(_Opaque(lambda rows: rows.cluster_order), stored).value.tolist() == [1, 2, 0]
+    assert pickle.dumps(stored) == sent
 
 
 @pytest.mark.parametrize(
