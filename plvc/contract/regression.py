@@ -9,7 +9,7 @@ import numpy as np
 from plvc._typing import Floats
 from plvc.contract.influence import BeforeAbsorbing, HatMatrix, Influence, Scorer, Scores
 from plvc.design import blocks
-from plvc.design.basis import Layout
+from plvc.design.basis import Absorbed, Layout
 from plvc.design.lstsq import NullSpace, Solution
 from plvc.design.source import Rows
 
@@ -60,15 +60,19 @@ class RegressionScores(Scorer):
         )
 
 
-def regression_influence(solution: Solution, nobs: int, null: NullSpace | None = None) -> Influence:
+def regression_influence(
+    solution: Solution, nobs: int, null: NullSpace | None = None, absorbed: Absorbed | None = None
+) -> Influence:
     """Return the influence of coef = root @ root' X'y.
 
     With H = X root root' X', the residuals' expected sum of squares is the error variance times
-    tr[(I - H)^2] = n - 2 tr(H) + tr(H^2), less what absorbed effects spend.
+    tr[(I - H)^2] = n - 2 tr(H) + tr(H^2), less what absorbed effects spend. Those are the
+    layout's, unless a caller who will supply its own scores passes others as `absorbed`.
     """
     layout = solution.layout
     gram = np.eye(solution.root.shape[1]) if solution.gram is None else solution.gram
-    absorbed_df = layout.absorbed.df if layout.absorbed else 0
+    absorbed = absorbed or layout.absorbed
+    absorbed_df = absorbed.df if absorbed else 0
     df_resid = nobs - absorbed_df - 2 * np.trace(gram) + np.sum(gram**2)
     return Influence(
         layout=layout.plain,

@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from plvc._typing import Floats
-from plvc.contract import Dependence, Influence, regression_influence
+from plvc.contract import Dependence, Influence
 from plvc.design.basis import Layout
 from plvc.design.problem import Problem
 from plvc.estimators.automatic.coordinates import coordinates_of
@@ -34,8 +34,10 @@ from plvc.estimators.instruments.equation import Equation, on_predictions, penal
 from plvc.estimators.instruments.gmm import (
     efficient_moments,
     model_factor,
+    model_influence,
     too_many_moments,
 )
+from plvc.estimators.instruments.levels import StageData
 from plvc.estimators.instruments.predicted import factor_with_predictions
 from plvc.estimators.instruments.smooth_stage import smooth_predictions
 from plvc.estimators.instruments.stages import Stages
@@ -61,17 +63,16 @@ def _least_squares_shapes(
     instruments alone say which. The result is m x curves.
     """
     system = equation.system
-    model = equation.stages.model
+    stages = equation.stages
+    model = stages.model
     coordinates = system.coordinates
-    curves = [k for k in penalised if model.parts[k] in equation.stages.endogenous_parts]
+    curves = [k for k in penalised if model.parts[k] in stages.endogenous_parts]
     if not curves:
         return np.zeros((coordinates.width, 0))
 
-    problem = equation.problem
     pilot = solve_penalised(system, pilot_penalty(system).rows)
-    noise = measure_noise(
-        problem, system, pilot, regression_influence(pilot, problem.nobs), dependence
-    )
+    influence = model_influence(stages, pilot, fitted=stages.regressors, null=None)
+    noise = measure_noise(stages.problem, system, pilot, influence, dependence)
     solution = solve_penalised(system, choose_penalty(system, noise=noise).rows)
     deviation = math.sqrt(solution.ssr / system.df) or 1.0
 
@@ -142,12 +143,12 @@ def _fit(predicted: Equation, shapes: Floats, dependence: Dependence) -> SeriesF
     return replace(fit, influence=_corrected(fit.influence, equation.jacobian(fit.solution.root)))
 
 
-def _gmm_instruments(
+def _gmm_weights(
     small_stages: Stages, equation: Equation, fit: SeriesFit, dependence: Dependence
 ) -> Floats:
-    """Return the instruments q~, times the inverse covariance of q~'u, times q~'q~.
+    """Return the inverse covariance of q~'u, times q~'q~, for the instruments q~.
 
-    A first stage that is evaluated there combines the instruments as efficient GMM does.
+    A first stage that is evaluated at q~ times this combines them as efficient GMM does.
     """
     stages = equation.stages
     columns = np.column_stack([stages.plain(column) for column in small_stages.useful_columns])
@@ -157,31 +158,33 @@ def _gmm_instruments(
     if moments is None:
         raise too_many_moments(basis.shape[1])
     weighted = moments @ stages.products(moments, instruments)
-    combinations = np.linalg.solve(
+    return np.linalg.solve(
         stages.products(instruments, instruments), stages.products(instruments, weighted)
     )
-    return np.asarray(small_stages.plain_instruments @ combinations)
 
 
 def fit_automatic(
-    small_stages: Stages, model: Layout, penalised: Sequence[int], dependence: Dependence, gmm: bool
+    data: StageData, model: Layout, penalised: Sequence[int], dependence: Dependence, gmm: bool
 ) -> tuple[SeriesFit, Stages]:
-    """Fit a model with automatic curves. `small_stages` has the same model on smaller bases."""
+    """Fit a model with automatic curves. `data` comes from the same model on smaller bases."""
+    small_stages = data.stages
     problem = small_stages.problem
     coordinates = coordinates_of(problem, model, penalised)
 
-    def equation_at(instruments: Floats) -> Equation:
-        predictions = smooth_predictions(small_stages, instruments, penalised, dependence)
+    def equation_at(gmm_weights: Floats | None) -> Equation:
+        predictions = smooth_predictions(data, gmm_weights, penalised, dependence)
         stages = factor_with_predictions(problem, model, predictions)
-        system = system_of(problem, coordinates, stages.absorbing_model, model_factor(stages))
+        system = system_of(problem, coordinates, stages.model, model_factor(stages))
         return on_predictions(problem, stages, predictions, system)
 
-    equation = equation_at(small_stages.plain_instruments)
+    equation = equation_at(gmm_weights=None)
     shapes = _least_squares_shapes(equation, penalised, dependence)
     fit = _fit(equation, shapes, dependence)
 
     # A lone instrument has no other to be weighed with.
     if gmm and len(small_stages.useful_columns) > 1:
-        equation = equation_at(_gmm_instruments(small_stages, equation, fit, dependence))
+        gmm_weights = _gmm_weights(small_stages, equation, fit, dependence)
+        del equation, fit  # or their tables of effects would stand beside the next ones
+        equation = equation_at(gmm_weights)
         fit = _fit(equation, shapes, dependence)
     return fit, equation.stages

@@ -20,6 +20,7 @@ from plvc.estimators.instruments.gmm import (
     too_many_moments,
 )
 from plvc.estimators.instruments.identification import check_instruments, check_rank
+from plvc.estimators.instruments.levels import stage_data
 from plvc.estimators.instruments.predicted import stages_behind
 from plvc.estimators.instruments.scores import InstrumentScores, Predictions
 from plvc.estimators.instruments.smooth_strength import smooth_strengths
@@ -179,7 +180,9 @@ class TwoStage(Estimator):
         # 2. Solve.
         if penalised and has_smooth_stage(problem):
             model = with_bases(problem, for_instruments=False)
-            fit, stages = fit_automatic(stages, model, penalised, dependence, self.gmm)
+            data = stage_data(stages)
+            del stages  # or its tables of effects would stand beside the fit's
+            fit, stages = fit_automatic(data, model, penalised, dependence, self.gmm)
         else:
             fit = _fit_by_projection(stages, penalised, dependence, self.gmm)
 

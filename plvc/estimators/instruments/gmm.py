@@ -85,8 +85,9 @@ def model_influence(
     `fitted` has a variable for each of the K columns, and `solution` is their regression.
     """
     error = stages.error(solution.coef)
-    structural = replace(solution, layout=stages.absorbing_model, ssr=stages.squares(error))
-    influence = regression_influence(structural, stages.problem.nobs, null)
+    structural = replace(solution, layout=stages.model, ssr=stages.squares(error))
+    problem = stages.problem
+    influence = regression_influence(structural, problem.nobs, null, absorbed=stages.joint.absorbed)
 
     whitened = fitted @ solution.root
     gram = stages.products(whitened, whitened)

@@ -8,8 +8,7 @@ periods, whose within parts are d / 2 and -d / 2.
 A row with key k is given position 2 k, and its previous period 2 k + 1.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,8 +16,51 @@ from plvc._typing import Floats
 from plvc.design.basis import Layout
 from plvc.design.blocks import blocks
 from plvc.design.source import Rows, Source, concatenate
+from plvc.estimators.instruments.predicted import predicted_columns
 from plvc.estimators.instruments.scores import row_keys
 from plvc.estimators.instruments.stages import Stages
+
+
+@dataclass(frozen=True)
+class _Variables:
+    """A response and its instruments, as m variables of `Stages`."""
+
+    combinations: Floats  # (L + 1) x m
+    effects: tuple[Floats, ...]  # levels x m: each absorbed effect's coefficients for them
+
+
+@dataclass(frozen=True)
+class StageData:
+    """All that smooth first stages read, by the position in x of each endogenous regressor.
+
+    The effects' tables for all L + 1 columns can be larger than the data. These keep m columns.
+    """
+
+    stages: Stages  # without those tables
+    partialled: dict[int, _Variables]  # x and the useful instruments, less the controls' fit
+    written: dict[int, _Variables]  # x and all the plain instruments
+
+
+def stage_data(stages: Stages) -> StageData:
+    """Take from factored columns what the smooth first stages need."""
+
+    def with_effects(combinations: Floats) -> _Variables:
+        effects = tuple(table @ combinations for table in stages.joint.tables)
+        return _Variables(combinations=combinations, effects=effects)
+
+    instruments = [stages.plain(column) for column in stages.marks.columns]
+    partialled = {}
+    written = {}
+    for column in predicted_columns(stages.problem):
+        regressor = stages.plain(column)
+        rest = stages.residual(regressor, stages.controls)
+        partialled[column] = with_effects(np.column_stack([rest, stages.plain_instruments]))
+        written[column] = with_effects(np.column_stack([regressor, *instruments]))
+    return StageData(
+        stages=replace(stages, joint=stages.joint.plain),
+        partialled=partialled,
+        written=written,
+    )
 
 
 def _levels(rows: Rows, by_content: bool) -> Rows:
@@ -38,40 +80,42 @@ def _levels(rows: Rows, by_content: bool) -> Rows:
     return concatenate([now, before])
 
 
-def _within(joint: Layout, variables: Floats, rows: Rows) -> Floats:
+def _within(joint: Layout, variables: _Variables, rows: Rows) -> Floats:
     """Return the within parts of some variables, unweighted: variables x the rows of `_levels`."""
-    values = np.empty((variables.shape[1], len(rows)))
-    for block in blocks(joint.plain, replace(rows, weights=None)):
-        values[:, block.which] = (block.matrix @ variables[np.append(block.columns, -1)]).T
-    # Taken from the few variables, and not from all columns, the effects leave blocks narrow.
-    for table, levels in zip(joint.tables, rows.effects, strict=True):
-        values -= (table @ variables)[levels].T
+    combinations = variables.combinations
+    values = np.empty((combinations.shape[1], len(rows)))
+    for block in blocks(joint, replace(rows, weights=None)):
+        values[:, block.which] = (block.matrix @ combinations[np.append(block.columns, -1)]).T
+    for table, levels in zip(variables.effects, rows.effects, strict=True):
+        values -= table[levels].T
     return values if rows.before is None else np.hstack([values / 2, -values / 2])
 
 
-def within_rows(stages: Stages, response: Floats, regressors: Floats) -> Source[Rows]:
-    """Return rows of levels whose y and x are the within parts of some variables."""
-    variables = np.column_stack([response, regressors])
-    joint = stages.joint
-    by_content = stages.problem.source.lazy
+def within_rows(data: StageData, column: int) -> Source[Rows]:
+    """Return rows of levels whose y and x are the within parts of `partialled[column]`."""
+    variables = data.partialled[column]
+    joint = data.stages.joint
+    source = data.stages.problem.source
+    by_content = source.lazy
 
     def within(rows: Rows) -> Rows:
         y, *x = _within(joint, variables, rows)
         return replace(_levels(rows, by_content), y=y, x=tuple(x))
 
-    return stages.problem.source.map(within)
+    return source.map(within)
 
 
-def between_rows(stages: Stages, response: int, regressors: Sequence[int]) -> Source[Rows]:
-    """Return rows of levels whose y and x are the between parts of some columns of x."""
-    columns = [response, *regressors]
-    variables = np.column_stack([stages.plain(column) for column in columns])
-    joint = stages.joint
-    by_content = stages.problem.source.lazy
+def between_rows(data: StageData, column: int) -> Source[Rows]:
+    """Return rows of levels whose y and x are the between parts of `written[column]`."""
+    variables = data.written[column]
+    columns = [column, *data.stages.marks.columns]
+    joint = data.stages.joint
+    source = data.stages.problem.source
+    by_content = source.lazy
 
     def between(rows: Rows) -> Rows:
         levels = _levels(rows, by_content)
-        y, *x = np.array([levels.x[column] for column in columns]) - _within(joint, variables, rows)
+        y, *x = np.array([levels.x[k] for k in columns]) - _within(joint, variables, rows)
         return replace(levels, y=y, x=tuple(x))
 
-    return stages.problem.source.map(between)
+    return source.map(between)

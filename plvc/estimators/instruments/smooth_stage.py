@@ -29,7 +29,7 @@ from plvc.design.rounding import Rounded
 from plvc.design.source import Rows, Source, scan, scan_clusters
 from plvc.estimators.automatic.bases import check_penalised_size
 from plvc.estimators.automatic.fit import fit_penalised
-from plvc.estimators.instruments.levels import between_rows, within_rows
+from plvc.estimators.instruments.levels import StageData, between_rows, within_rows
 from plvc.estimators.instruments.predicted import predicted_columns
 from plvc.estimators.instruments.scores import Predictions
 from plvc.estimators.instruments.stages import Stages
@@ -128,18 +128,16 @@ def _left_out(influence: Influence, rows: Rows, at: Rows, by_cluster: bool) -> F
 
 
 def _within_part(
-    stages: Stages,
+    data: StageData,
     column: int,
-    weighted_instruments: Floats,
+    gmm_weights: Floats | None,
     penalised: Sequence[int],
     dependence: Dependence,
 ) -> tuple[_RowValues, float]:
     """Return the prediction of x~, and its weighted sum of squares."""
+    stages = data.stages
     count = len(stages.useful_columns)
-    response = stages.residual(stages.plain(column), stages.controls)
-    source = within_rows(
-        stages, response, np.hstack([stages.plain_instruments, weighted_instruments])
-    )
+    source = within_rows(data, column)
     problem = _problem_in_levels(stages.problem, source)
     if stages.problem.undifferenced is not None and not dependence.ways:
         dependence = Dependence(kind="clusters", ways=1)  # the halves of each difference
@@ -149,7 +147,10 @@ def _within_part(
     def predict(rows: Rows) -> _WithinSums:
         if not len(rows):
             return _WithinSums(positions=[], values=[], product=0.0, squares=0.0)
-        values = _left_out(influence, rows, replace(rows, x=rows.x[count:]), by_cluster)
+        at = rows
+        if gmm_weights is not None:
+            at = replace(rows, x=tuple(gmm_weights.T @ np.array(rows.x)))
+        values = _left_out(influence, rows, at, by_cluster)
         weighted = _weights(rows) * values
         return _WithinSums(
             positions=[rows.positions],
@@ -171,10 +172,11 @@ def _within_part(
     return replace(collected, values=slope * collected.values), slope**2 * squares
 
 
-def _between_part(stages: Stages, column: int, within_squares: float) -> _RowValues:
+def _between_part(data: StageData, column: int, within_squares: float) -> _RowValues:
     """Return what the instruments' between parts add, to the curves' bases, in fitting x's."""
+    stages = data.stages
     instruments = stages.marks.columns
-    source = between_rows(stages, column, instruments)
+    source = between_rows(data, column)
     curves = [part for part in stages.endogenous_parts if part.column == column]
     bases = [replace(part, column=None, varying=True) for part in curves]
     layout = Layout((*bases, *(Part(column=k) for k in range(len(instruments)))))
@@ -207,20 +209,21 @@ def _between_part(stages: Stages, column: int, within_squares: float) -> _RowVal
 
 
 def _prediction(
-    stages: Stages,
+    data: StageData,
     column: int,
-    weighted_instruments: Floats,
+    gmm_weights: Floats | None,
     penalised: Sequence[int],
     dependence: Dependence,
 ) -> _RowValues:
     """Predict one endogenous regressor, as the sum of the parts that it has."""
+    stages = data.stages
     if not stages.useful_columns:  # the effects take all of each instrument
-        return _between_part(stages, column, within_squares=0.0)
+        return _between_part(data, column, within_squares=0.0)
 
     has_curve = any(part.varying for part in stages.model.parts if part.column == column)
     needs_between = stages.problem.is_panel and has_curve
     if needs_between and stages.is_spanned(stages.plain(column), stages.controls):
-        between = _between_part(stages, column, within_squares=0.0)
+        between = _between_part(data, column, within_squares=0.0)
         if not between.values.any():
             raise PLVCError(
                 f"The effects absorb {regressor_names(stages.problem)[column]}, and the "
@@ -229,26 +232,24 @@ def _prediction(
             )
         return between
 
-    within, within_squares = _within_part(
-        stages, column, weighted_instruments, penalised, dependence
-    )
+    within, within_squares = _within_part(data, column, gmm_weights, penalised, dependence)
     if not needs_between:
         return within
-    between = _between_part(stages, column, within_squares)
+    between = _between_part(data, column, within_squares)
     return replace(within, values=within.values + between.values)
 
 
 def smooth_predictions(
-    stages: Stages, weighted_instruments: Floats, penalised: Sequence[int], dependence: Dependence
+    data: StageData, gmm_weights: Floats | None, penalised: Sequence[int], dependence: Dependence
 ) -> Predictions:
     """Predict each endogenous regressor.
 
-    The stages are fitted on `stages.plain_instruments`, and evaluated at `weighted_instruments`,
-    which are the same unless GMM has weighted them.
+    The stages are fitted on the instruments q~. Given `gmm_weights`, they are evaluated at
+    q~ @ gmm_weights.
     """
-    problem = stages.problem
+    problem = data.stages.problem
     predictions = [
-        _prediction(stages, column, weighted_instruments, penalised, dependence)
+        _prediction(data, column, gmm_weights, penalised, dependence)
         for column in predicted_columns(problem)
     ]
     values = np.array([prediction.values for prediction in predictions])

@@ -8,7 +8,7 @@ orthonormal.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -36,16 +36,6 @@ class Stages:
     @property
     def marks(self) -> Instruments:
         return marks_of(self.problem)
-
-    @cached_property
-    def absorbing_model(self) -> Layout:
-        """Return the model's layout, less any absorbed effects."""
-        absorbed = self.joint.absorbed
-        if absorbed is None:
-            return self.model
-        model_and_y = [*range(self.model.size), -1]
-        tables = tuple(table.take(model_and_y, axis=1) for table in absorbed.tables)
-        return replace(self.model, absorbed=replace(absorbed, tables=tables))
 
     def variables(self, parts: Iterable[Part]) -> Floats:
         """Return the columns of some parts."""
