@@ -82,8 +82,8 @@ class Dummies:
 
         if other_effects:
             # 2. Solve (1). The other effects explain a further A2' S A2.
-            other_sums = np.vstack([level_sums[k] for k in other_effects])
-            right_side = other_sums - self.between.T @ largest_table
+            right_side = np.vstack([level_sums[k] for k in other_effects])
+            right_side -= self.between.T @ largest_table
             other_coef = self._solve_schur(right_side, squares, guess)
             explained += other_coef.T @ right_side
 
