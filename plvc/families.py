@@ -41,6 +41,11 @@ class Family:
         return self.bounds == (0.0, 1.0)
 
     @property
+    def has_canonical_link(self) -> bool:
+        """Say whether the observed information is the expected: so for each default link."""
+        return type(self.glm.link) is type(type(self.glm)().link)
+
+    @property
     def takes_exposure(self) -> bool:
         """Say whether the mean can be proportional to an exposure, as it is under a log link."""
         return type(self.glm.link) is links.Log

@@ -203,6 +203,26 @@ def test_a_step_that_overshoots_is_halved():
     assert np.abs(res.resid @ res.design).max() < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore::plvc.PLVCWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_probit_reaches_its_maximum_where_fisher_scoring_circles(seed):
+    """Where rows are predicted wrongly, the observed information far exceeds the expected."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"firm": np.arange(480) // 6, "w": rng.standard_t(3, 480)})
+    data["y"] = (2 * data["w"] + rng.logistic(size=480) > 0) * 1.0
+    extreme = data["w"].abs().nlargest(2).index
+    data.loc[extreme, "y"] = 1 - data.loc[extreme, "y"]
+    res = PLVC.from_formula("y ~ w | firm", data, family="probit").fit("nonrobust")
+    used = data.loc[res.fittedvalues.dropna().index]
+    dummies = "y ~ 0 + w + C(firm)"
+    newton = sm.Probit.from_formula(dummies, used).fit(maxiter=200, disp=False)
+    close(res.params["w"], newton.params["w"], 1e-7)
+
+    glm_probit = sm.GLM.from_formula(dummies, used, family=families.FAMILIES["probit"].glm)
+    expected = -glm_probit.hessian(newton.params.to_numpy(), observed=False)
+    close(res.bse["w"], np.sqrt(np.linalg.inv(expected)[-1, -1]), 1e-6)
+
+
 def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):
     monkeypatch.setattr(reweighting, "MAX_STEPS", 2)
     with pytest.raises(PLVCError, match="did not converge"):

@@ -1,4 +1,4 @@
-"""A quasi-likelihood: its deviance at some coefficients, and one step of Fisher scoring."""
+"""A quasi-likelihood: its deviance at some coefficients, and one reweighted step."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -118,8 +118,10 @@ class Likelihood:
             deviance=np.inf,
         )
 
-    def working(self, iterate: Iterate, head_start: HeadStart = NO_HEAD_START) -> Working:
-        """Reduce the working problem at an iterate to its triangle."""
+    def working(
+        self, iterate: Iterate, head_start: HeadStart = NO_HEAD_START, newton: bool = False
+    ) -> Working:
+        """Reduce the working problem at an iterate, as in `working_rows`, to its triangle."""
 
         def joined(rows: Rows, pieces: list[Rows]) -> Rows:
             responses = [piece.y for piece in pieces]
@@ -127,7 +129,7 @@ class Likelihood:
             return replace(rows, y=np.concatenate(responses), weights=np.concatenate(weights))
 
         source = self.problem.source
-        reweighted = partial(working_rows, self.family)
+        reweighted = partial(working_rows, self.family, newton=newton)
         problem = self.problem.with_source(
             source.map(joined, in_pieces(reweighted, source, iterate.eta))
         )

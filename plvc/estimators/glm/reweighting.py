@@ -2,6 +2,10 @@
 
 It lowers deviance(b) + |penalty b|^2. Each step solves the working problem of `working.py`, and
 is halved until it does not raise that sum, or throw a row far off.
+
+Under a link that is not canonical, such as the probit, the steps are Newton's. Fisher scoring
+overshoots wherever the observed information is twice the expected, as in a level of few rows, and
+then circles the estimate without reaching it.
 """
 
 from collections.abc import Callable
@@ -94,16 +98,22 @@ def _iterate(
 ) -> Outcome:
     """Take steps from `start`, or from the usual one, on the rows as they are."""
     old = start or likelihood.start()
+    newton = not likelihood.family.has_canonical_link
     for _ in range(MAX_STEPS):
-        working = likelihood.working(old, head_start)
+        working = likelihood.working(old, head_start, newton)
         solution = solve(working)
         new = likelihood.towards(old, solution, penalty)
         change = new.eta.map(np.subtract, old.eta)
         step = _measure(likelihood, working, change)
         if _is_settled(step, dispersion=solution.ssr / working.problem.nobs):
+            if newton:  # covariances and penalties rest on the expected information
+                del working, solution
+                working = likelihood.working(new, head_start)
+                solution = solve(working)
             return Outcome(iterate=new, working=working, solution=solution)
 
-        # The start was no fit, and a penalty holds every direction that it touches.
+        # A first step shows nothing if its eta was not of the model's form. Nor does a penalised
+        # one, since the penalty holds every direction that it touches.
         if np.isfinite(old.deviance) and penalty is None:
             source = likelihood.problem.source
             if separated := separated_by_step(likelihood.family, source, change, step.moves):
@@ -134,7 +144,7 @@ def _in_sample_order(outcome: Outcome, problem: Problem, order: Ints) -> Outcome
     )
 
 
-def _on_sorted_rows(
+def _iterate_in_best_order(
     likelihood: Likelihood,
     start: Iterate | None,
     solve: Callable[[Working], Solution],
@@ -166,7 +176,7 @@ def _may_hide_separation(family: Family, eta: Source[Floats]) -> bool:
 
     In tails as thin as the probit's, they can do so before the other rows have settled.
     """
-    if not family.is_binomial or family is FAMILIES["logit"]:
+    if family.has_canonical_link:
         return False
     return bool(eta.reduce(lambda eta: family.variance(eta).min(initial=1.0), min) < CERTAIN)
 
@@ -182,7 +192,7 @@ def maximise(
     `solve` minimises the working sum of squares plus |penalty b|^2. It must not rely on the rows'
     order or clusters.
     """
-    outcome = _on_sorted_rows(likelihood, start, solve, penalty)
+    outcome = _iterate_in_best_order(likelihood, start, solve, penalty)
     could_run_off = penalty is None and outcome.separated is None
     if could_run_off and _may_hide_separation(likelihood.family, outcome.iterate.eta):
         # Which rows are separated does not depend on the link.

@@ -23,8 +23,8 @@ from plvc.design.problem import Problem
 from plvc.design.source import Rows, Source, add
 from plvc.families import Family
 
-# As shares of a step's largest move. A move against the conditions below the first is what is
-# left of the other rows' settling. A move above the second marks a row as separated. Rows in
+# As shares of a step's largest move. A move against the conditions below VIOLATION is what is
+# left of the other rows' settling. A move above MOVING marks a row as separated. Rows in
 # between are found when the fit starts again without those.
 VIOLATION = 1e-7
 MOVING = 1e-3
@@ -47,7 +47,7 @@ class Moves:
     """The largest move of some rows towards their bounds, and the largest of any other kind."""
 
     towards: float
-    against: float
+    against: float  # negative if every row moves towards its bound
 
     @classmethod
     def of_rows(cls, family: Family, y: Floats, change: Floats) -> "Moves":

@@ -37,11 +37,37 @@ def linear_predictor(
     return eta if rows.offset is None else eta + rows.offset
 
 
-def working_rows(family: Family, rows: Rows, eta: Floats) -> Rows:
-    """Replace the rows' response and weights by the working ones at eta."""
+def _observed_information(family: Family, y: Floats, eta: Floats) -> Floats:
+    """Return minus the derivative in eta of a binomial row's score, (y - mu) mu' / V.
+
+    With r = mu' / V, and since dV / d mu = 1 - 2 mu, that is
+
+        r mu' - (y - mu) (mu'' / V - r^2 (1 - 2 mu)).
+    """
+    slope = family.slope(eta)
+    variance = np.maximum(family.variance(eta), LEAST_SLOPE)
+    ratio = slope / variance
+    ratio_slope = family.curvature(eta) / variance - ratio**2 * (1 - 2 * family.mean(eta))
+    return np.asarray(ratio * slope - family.residual(y, eta) * ratio_slope)
+
+
+def working_rows(family: Family, rows: Rows, eta: Floats, newton: bool = False) -> Rows:
+    """Replace the rows' response and weights by the working ones at eta.
+
+    For a step of `newton`'s method, the weight is the observed information and not the expected.
+    The score, weight times (response - eta), is the same.
+    """
     slope = np.maximum(family.slope(eta), LEAST_SLOPE)
     weights = slope**2 / np.maximum(family.variance(eta), LEAST_SLOPE)
-    response = eta + family.residual(rows.y, eta) / slope
+    step = family.residual(rows.y, eta) / slope
+    if newton:
+        observed = _observed_information(family, rows.y, eta)
+        # So far out in a tail that the formula has no digits left, the expected one serves.
+        is_known = (family.variance(eta) > LEAST_SLOPE) & (observed > 0)
+        observed = np.where(is_known, observed, weights)
+        step *= weights / observed
+        weights = observed
+    response = eta + step
     return replace(
         rows,
         y=response if rows.offset is None else response - rows.offset,
