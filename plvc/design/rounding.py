@@ -5,13 +5,14 @@ from that by about 1e-7 of itself, which is far above the rounding of the arithm
 squares would fit that noise, with an enormous coefficient.
 """
 
+from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from plvc._typing import Floats
-from plvc.design.basis import Layout, Part, Spline
+from plvc.design.basis import Layout, Margin, Part, Power, Spline
 from plvc.design.lstsq import triangle, unexplained
 
 # Of a variable's length. One rounding to float32 moves a value by at most 6e-8 of itself.
@@ -20,65 +21,103 @@ FLOAT32_SHARE = 3e-7
 
 @dataclass(frozen=True)
 class Rounded:
-    """What came from float32 columns of the data."""
+    """What came from columns of the data that are float32, or once were."""
 
     columns: tuple[int, ...] = ()  # positions in x
     indexes: tuple[int, ...] = ()  # positions in z
     response: bool = False
 
 
-def _identity_coefficients(spline: Spline) -> Floats:
-    """Return the coefficients with which B-splines sum to z: Greville's means of the knots."""
-    return np.convolve(spline.knots[1:-1], np.ones(spline.degree) / spline.degree, "valid")
+@dataclass(frozen=True)
+class _Variable:
+    """A rounded variable, as a combination of one part's columns."""
+
+    place: slice
+    coef: Floats
+    dual: Floats  # coef @ dual is 1, and any other variable in these columns is orthogonal to it
+
+
+def _identity_coefficients(margin: Margin) -> Floats | None:
+    """Return the coefficients with which a basis sums to z, if it holds straight lines."""
+    if isinstance(margin, Spline) and margin.degree:  # Greville's means of the knots
+        return np.convolve(margin.knots[1:-1], np.ones(margin.degree) / margin.degree, "valid")
+    if isinstance(margin, Power) and margin.size > 1:  # its second function runs from -1 to 1
+        coef = np.zeros(margin.size)
+        coef[0] = (margin.high + margin.low) / 2
+        coef[1] = (margin.high - margin.low) / 2
+        return coef
+    return None
 
 
 def _is_intercept_curve(part: Part) -> bool:
     return part.varying and part.column is None
 
 
-def _rounded_variables(layout: Layout, rounded: Rounded) -> Iterator[tuple[slice, Floats]]:
-    """Yield each rounded variable that a part spans: its columns, and their coefficients."""
+def _rounded_variables(layout: Layout, rounded: Rounded) -> Iterator[_Variable]:
+    """Yield each rounded regressor, and each rounded index that the intercept's curve spans."""
     for part, place in zip(layout.parts, layout.slices, strict=True):
         if part.column in rounded.columns:
-            yield place, part.flat
+            flat = part.flat
+            yield _Variable(place=place, coef=flat, dual=flat / (flat @ flat))
         elif _is_intercept_curve(part) and len(part.margins) == 1:
             (margin,) = part.margins
-            if isinstance(margin, Spline) and margin.degree and margin.index in rounded.indexes:
-                yield place, _identity_coefficients(margin)
+            coef = _identity_coefficients(margin) if margin.index in rounded.indexes else None
+            if coef is not None:
+                flat = part.flat  # gives the constant, which must stay exact
+                trend = coef - flat * (flat @ coef) / (flat @ flat)
+                yield _Variable(place=place, coef=coef, dual=trend / (trend @ trend))
 
 
-def _exact_regressors(layout: Layout, rounded: Rounded, design: Floats, before: int) -> Floats:
-    """Return the intercept, and the constant columns before a position that were not rounded.
+def _exact_regressors(layout: Layout, rounded: Rounded, design: Floats, column: int) -> Floats:
+    """Return the intercept, and the constant columns that were not rounded.
 
-    These are the columns in favour of which one at that position would be dropped.
+    Of two constant columns the later is dropped, so for a constant `column` only the earlier count.
     """
-    regressors = [design[:, :0]]
+    last = layout.size if layout.varying[column] else column
+    intercepts = []
+    constants = []
     for part, place in zip(layout.parts, layout.slices, strict=True):
         if _is_intercept_curve(part):
-            regressors.append(design[:, place] @ part.flat[:, None])
-        elif not part.varying and place.stop <= before and part.column not in rounded.columns:
-            regressors.append(design[:, place])
-    return np.hstack(regressors)
+            intercepts.append(design[:, place] @ part.flat[:, None])
+        elif not part.varying and place.stop <= last and part.column not in rounded.columns:
+            constants.append(design[:, place])
+    return np.hstack([design[:, :0], *intercepts, *constants])
+
+
+def _noise_in(values: Floats, exact: Floats, noise: float) -> Floats | None:
+    """Return what the fewest first columns of `exact` leave of some values, if it is mere noise.
+
+    Any further column would take a trace of the noise, and then seem to be the redundant one.
+    """
+
+    def rest(count: int) -> Floats:
+        _, residuals = unexplained(exact[:, :count], values[:, None])
+        return residuals[:, 0]
+
+    def is_enough(count: int) -> bool:
+        return bool(np.linalg.norm(rest(count)) <= noise)
+
+    if not is_enough(exact.shape[1]):
+        return None
+    return rest(bisect_left(range(exact.shape[1]), True, key=is_enough))
 
 
 def without_float32_noise(
     layout: Layout, factor: Floats, lengths: Floats, rounded: Rounded
 ) -> Floats:
-    """Return the R of [design, y], with what is left of rounded variables by noise alone removed.
+    """Return the R of [design, y], with each variable that is all but explained made exactly so.
 
     `lengths` are those of the columns before any effects or differences.
     """
     cleaned = factor.copy()
     design = cleaned[:, :-1]
     changed = False
-    for place, coef in _rounded_variables(layout, rounded):
-        noise = FLOAT32_SHARE * np.abs(coef) @ lengths[place]
-        rest: Floats = design[:, place] @ coef
-        if np.linalg.norm(rest) > noise and not layout.varying[place.start]:
-            exact = _exact_regressors(layout, rounded, design, before=place.start)
-            rest = unexplained(exact, rest[:, None])[1][:, 0]
-        if 0 < np.linalg.norm(rest) <= noise:
-            # The least change to these columns that takes `rest` from their combination.
-            design[:, place] -= np.outer(rest, coef) / (coef @ coef)
+    for variable in _rounded_variables(layout, rounded):
+        place = variable.place
+        noise = FLOAT32_SHARE * float(np.abs(variable.coef) @ lengths[place])
+        exact = _exact_regressors(layout, rounded, design, column=place.start)
+        rest = _noise_in(design[:, place] @ variable.coef, exact, noise)
+        if rest is not None and rest.any():
+            design[:, place] -= np.outer(rest, variable.dual)
             changed = True
     return triangle(cleaned) if changed else factor

@@ -107,6 +107,23 @@ def test_an_index_that_was_once_float32_gets_no_trend_from_its_rounding(digits):
     close(res.params, expected.params, 1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::plvc.PLVCWarning")
+@pytest.mark.parametrize("effects", [" | firm + year", " + C(firm) + C(year)"])
+@pytest.mark.parametrize(
+    "curves", ["vc(x, by=age, df=4)", "vc(x, by=age, df=4, basis='power')", "vc(age, by=z, df=4)"]
+)
+def test_float32_identifies_no_more_than_float64(curves, effects):
+    data = panel()
+    birth = np.random.default_rng(1).uniform(1950, 1990, 60)[data["firm"]]
+    data["age"] = data["year"] - birth
+    formula = f"y ~ w + {curves}{effects}"
+    exact = fit(formula, data)
+    res = fit(formula, data.astype({"age": "float32"}))
+    assert res.df_resid == exact.df_resid
+    close(res.params["w"], exact.params["w"], 1e-4)
+    close(res.fittedvalues, exact.fittedvalues, 1e-3)
+
+
 def test_whole_numbers_are_not_taken_for_rounded():
     data = panel().assign(code=lambda d: 16_000_000.0 + (d["w"] > 0))
     formula = "y ~ code + vc(x, by=z, df=4) | firm"
