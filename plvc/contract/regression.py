@@ -67,7 +67,7 @@ def regression_influence(
 
     With H = X root root' X', the residuals' expected sum of squares is the error variance times
     tr[(I - H)^2] = n - 2 tr(H) + tr(H^2), less what absorbed effects spend. Those are the
-    layout's, unless a caller who will supply its own scores passes others as `absorbed`.
+    layout's, or else `absorbed`. The scores ignore `absorbed`, so its caller must replace them.
     """
     layout = solution.layout
     gram = np.eye(solution.root.shape[1]) if solution.gram is None else solution.gram

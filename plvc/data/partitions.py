@@ -71,7 +71,8 @@ class _Weighed:
 def _unwrapped(value: Any) -> Any:
     if not isinstance(value, _Weighed):
         return value
-    # A record caches values in itself, and Dask may be pickling it meanwhile. See `_Pickled`.
+    # `Rows` cache values in themselves, and Dask may be pickling them meanwhile: see `_Pickled`.
+    # Lists of rows, on their way through an exchange, are only joined.
     return copy.copy(value.value) if is_dataclass(value.value) else value.value
 
 
@@ -93,7 +94,10 @@ class _Pickled:
 
 
 class _Opaque:
-    """Hides a function's captured values from Dask, which would search and hash them."""
+    """Hides a function's captured values from Dask, which would search and hash them.
+
+    It is unpickled as a `_Pickled`, so a cluster's workers never hold the live function in common.
+    """
 
     def __init__(self, function: Callable[..., Any]):
         self.function = function
@@ -188,7 +192,7 @@ class _Graph:
         return [task(*peers) for peers in zip(*given.values(), strict=True)]
 
     def _exchanged(self, source: "Partitioned[Any]") -> list[Any]:
-        """Give the k-th new partition the k-th hand that each old one was dealt into."""
+        """Each old partition is dealt into pieces, or hands. Join all k-th hands into the k-th."""
         join = source.join
         assert join is not None
         pick = _task("pick", operator.getitem)

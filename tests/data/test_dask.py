@@ -114,7 +114,7 @@ def test_a_worker_passes_on_a_function_as_it_came():
     first, _ = _apply(received).value
     second, calls = _apply(received).value
     assert pickle.dumps(received) == sent
-    assert calls == 1
+    assert calls == 1  # each task starts from an empty cache
     assert np.shares_memory(first, second)
     close(second, table)
 

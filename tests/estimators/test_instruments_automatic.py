@@ -11,10 +11,11 @@ from awkward import assert_close
 
 from plvc import PLVC, PLVCError, PLVCWarning
 from plvc.design.basis import margin_matrix
-from plvc.design.source import only
+from plvc.design.source import Rows, only
 from plvc.estimators.instruments import automatic
 from plvc.estimators.instruments.equation import penalised_gmm
 from plvc.estimators.instruments.estimator import with_bases
+from plvc.estimators.instruments.scores import row_keys
 
 GRID = np.linspace(0.1, 0.9, 9)
 CLUSTERS = ("cluster", {"groups": "firm"})
@@ -315,6 +316,12 @@ def test_a_saved_result_keeps_the_first_stage_of_its_own_clusters(bar):
         assert_close(after.curves["x"].summary_frame(GRID), before.curves["x"].summary_frame(GRID))
         assert_close(after.iv_diagnostics(), before.iv_diagnostics())
     assert_close(after.bse, res.bse)
+
+
+def test_dask_tells_apart_differences_that_tie_in_their_later_period():
+    now = Rows(y=np.zeros(2), x=(np.ones(2),), z=(np.ones(2),))
+    rows = replace(now, before=replace(now, x=(np.arange(2.0),)))
+    assert len(set(row_keys(rows, by_content=True))) == 2
 
 
 @pytest.mark.parametrize("bar", ["", "| diff(firm, time=year)"])

@@ -212,7 +212,7 @@ class TwoStage(Estimator):
             warning for strength in first_stages for warning in weakness_warnings(problem, strength)
         ]
 
-        # Warnings of weakness are notes as well, and those under another covariance go.
+        # Replace an earlier covariance's warnings of weakness: those that are also notes.
         earlier = estimate.description
         other_warnings = [warning for warning in earlier.warnings if warning not in earlier.notes]
         return replace(

@@ -45,7 +45,8 @@ def efficient_moments(
     variances, axes = eigh(covariance)
     largest = variances[-1]
 
-    # A moment that one row meets exactly has no variance, and no bearing on the others.
+    # Among independent rows, a moment that one row meets exactly has no variance, and no bearing on
+    # the others, so up to half may be such. Under dependence it shows that the groups are too few.
     needed = len(variances) if dependence else len(variances) / 2
     estimated = np.sum(variances > NO_VARIANCE * largest)
     if estimated < needed or variances[0] < NEGATIVE_VARIANCE * largest:
@@ -65,11 +66,12 @@ def too_many_moments(count: int) -> PLVCError:
 
 
 def _projection_root(root: Floats, gram: Floats, solution: Solution) -> Floats | None:
-    """Return the root of a true projection on the fitted regressors, if `root` is none.
+    """Return the root of a true projection on the fitted regressors; None if `root` gives one.
 
     GMM's weights can lengthen the fitted regressors, and their leverages could then pass 1.
     """
     identity = np.eye(len(gram))
+    # Any penalty is what the solution's own Gram matrix lacks of the identity.
     with_penalty = gram if solution.gram is None else gram + identity - solution.gram
     if np.allclose(with_penalty, identity, atol=1e-6):
         return None
@@ -92,7 +94,7 @@ def model_influence(
     whitened = fitted @ solution.root
     gram = stages.products(whitened, whitened)
     root = whitened[:-1]  # no instrument holds any of y
-    regression = RegressionScores(layout=stages.joint, coef=-error[:-1])
+    regression = RegressionScores(layout=stages.joint, coef=-error[:-1])  # b, then zeros
     return replace(
         influence,
         scores=InstrumentScores(regression=regression, factor=stages.factor),
@@ -108,6 +110,9 @@ def model_influence(
 def gmm_influence(
     stages: Stages, moments: Floats, solution: Solution, nobs: int, null: NullSpace | None = None
 ) -> Influence:
-    """Return the influence of a solution of `moment_factor`: the fitted regressors are M M' X."""
+    """Return the influence of a solution of `moment_factor`: the fitted regressors are M M' X.
+
+    `nobs` is not read. With its first two arguments given, this is an `InfluenceOf`.
+    """
     fitted = moments @ stages.products(moments, stages.regressors)
     return model_influence(stages, solution, fitted, null)

@@ -5,7 +5,7 @@ must be predicted in levels. A level is the sum of a *within* part, which effect
 leave, and a *between* part, which they take. A first difference d counts as a unit with two
 periods, whose within parts are d / 2 and -d / 2.
 
-A row with key k is given position 2 k, and its previous period 2 k + 1.
+A row with key k, from `row_keys`, is given position 2 k, and its previous period 2 k + 1.
 """
 
 from dataclasses import dataclass, replace
@@ -26,19 +26,20 @@ class _Variables:
     """A response and its instruments, as m variables of `Stages`."""
 
     combinations: Floats  # (L + 1) x m
-    effects: tuple[Floats, ...]  # levels x m: each absorbed effect's coefficients for them
+    effects: tuple[Floats, ...]  # for each absorbed effect, its dummies' coefficients, in m columns
 
 
 @dataclass(frozen=True)
 class StageData:
     """All that smooth first stages read, by the position in x of each endogenous regressor.
 
-    The effects' tables for all L + 1 columns can be larger than the data. These keep m columns.
+    Absorbed effects have tables for all L + 1 columns of `Stages`, which can be larger than the
+    data. This record keeps them only for the few variables that it holds.
     """
 
-    stages: Stages  # without those tables
+    stages: Stages  # without any tables of effects
     partialled: dict[int, _Variables]  # x and the useful instruments, less the controls' fit
-    written: dict[int, _Variables]  # x and all the plain instruments
+    raw: dict[int, _Variables]  # x and all the plain instruments
 
 
 def stage_data(stages: Stages) -> StageData:
@@ -50,16 +51,16 @@ def stage_data(stages: Stages) -> StageData:
 
     instruments = [stages.plain(column) for column in stages.marks.columns]
     partialled = {}
-    written = {}
+    raw = {}
     for column in predicted_columns(stages.problem):
         regressor = stages.plain(column)
         rest = stages.residual(regressor, stages.controls)
         partialled[column] = with_effects(np.column_stack([rest, stages.plain_instruments]))
-        written[column] = with_effects(np.column_stack([regressor, *instruments]))
+        raw[column] = with_effects(np.column_stack([regressor, *instruments]))
     return StageData(
         stages=replace(stages, joint=stages.joint.plain),
         partialled=partialled,
-        written=written,
+        raw=raw,
     )
 
 
@@ -86,8 +87,8 @@ def _within(joint: Layout, variables: _Variables, rows: Rows) -> Floats:
     values = np.empty((combinations.shape[1], len(rows)))
     for block in blocks(joint, replace(rows, weights=None)):
         values[:, block.which] = (block.matrix @ combinations[np.append(block.columns, -1)]).T
-    for table, levels in zip(variables.effects, rows.effects, strict=True):
-        values -= table[levels].T
+    for table, codes in zip(variables.effects, rows.effects, strict=True):
+        values -= table[codes].T
     return values if rows.before is None else np.hstack([values / 2, -values / 2])
 
 
@@ -106,8 +107,8 @@ def within_rows(data: StageData, column: int) -> Source[Rows]:
 
 
 def between_rows(data: StageData, column: int) -> Source[Rows]:
-    """Return rows of levels whose y and x are the between parts of `written[column]`."""
-    variables = data.written[column]
+    """Return rows of levels whose y and x are the between parts of `raw[column]`."""
+    variables = data.raw[column]
     columns = [column, *data.stages.marks.columns]
     joint = data.stages.joint
     source = data.stages.problem.source

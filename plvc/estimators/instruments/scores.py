@@ -16,10 +16,12 @@ def row_keys(rows: Rows, by_content: bool) -> Ints:
     """Return each row's position in the sample, or else a hash of its values.
 
     Dask need not order a shuffled frame alike in two passes, so there a position names no row.
+    The hash leaves out clusters, which another covariance changes, and weights, which may be
+    estimates whose last digit depends on that order.
     """
     if not by_content:
         return rows.positions.astype(np.int64)
-    previous = () if rows.before is None else rows.before.z
+    previous = () if rows.before is None else (*rows.before.x, *rows.before.z)
     codes = np.zeros(len(rows), dtype=np.uint64)
     for column in (rows.y, *rows.x, *rows.z, *previous, *rows.effects):
         codes = mix(codes + column.astype(np.float64).view(np.uint64))
@@ -40,18 +42,20 @@ class Predictions:
 
     def added_to(self, rows: Rows) -> Rows:
         """Return the rows with their predictions as further columns of x."""
+        rows = self._as_fitted(rows)
         positions = rows.positions
         if self.keys is not None:
-            as_fitted = replace(rows, x=rows.x[: self.first_column])
-            positions = np.searchsorted(self.keys, row_keys(as_fitted, by_content=True))
+            positions = np.searchsorted(self.keys, row_keys(rows, by_content=True))
         before = rows.before
         if before is not None:
             assert self.previous is not None
-            before = replace(before, x=self._after(before.x, self.previous[:, positions]))
-        return replace(rows, x=self._after(rows.x, self.current[:, positions]), before=before)
+            before = replace(before, x=(*before.x, *self.previous[:, positions]))
+        return replace(rows, x=(*rows.x, *self.current[:, positions]), before=before)
 
-    def _after(self, x: tuple[Floats, ...], predictions: Floats) -> tuple[Floats, ...]:
-        return (*x[: self.first_column], *predictions)
+    def _as_fitted(self, rows: Rows) -> Rows:
+        """Remove any columns that were added to x since the first stages were fitted."""
+        before = None if rows.before is None else self._as_fitted(rows.before)
+        return replace(rows, x=rows.x[: self.first_column], before=before)
 
 
 @dataclass(frozen=True)

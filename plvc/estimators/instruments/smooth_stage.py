@@ -62,7 +62,7 @@ class _WithinSums(NamedTuple):
 
 
 def _collected(positions: list[Ints], values: list[Floats]) -> _RowValues:
-    """Sort values that came in chunks. Rows that share a key are alike, and share their mean."""
+    """Sort values that came in chunks. Rows that share one of `row_keys` get their mean."""
     distinct, places = np.unique(np.concatenate(positions), return_inverse=True)
     means = np.bincount(places, np.concatenate(values)) / np.bincount(places)
     return _RowValues(positions=distinct, values=means)
@@ -108,7 +108,8 @@ def _left_out(influence: Influence, rows: Rows, at: Rows, by_cluster: bool) -> F
     its rows, and e_g = (I - H_gg)^-1 u_g are its residuals from the fit without it.
     """
     predictions = evaluate(influence.layout, at, influence.coef)
-    if influence.layout.size == 1:  # the scale of a lone instrument is of no consequence
+    # A lone coefficient only scales its instrument, so no row's error can enter through it.
+    if influence.layout.size == 1:
         return predictions
 
     at = replace(at, weights=None)
@@ -134,7 +135,7 @@ def _within_part(
     penalised: Sequence[int],
     dependence: Dependence,
 ) -> tuple[_RowValues, float]:
-    """Return the prediction of x~, and its weighted sum of squares."""
+    """Return the prediction of x~, scaled to a slope of 1, and its weighted sum of squares."""
     stages = data.stages
     count = len(stages.useful_columns)
     source = within_rows(data, column)
@@ -172,8 +173,11 @@ def _within_part(
     return replace(collected, values=slope * collected.values), slope**2 * squares
 
 
-def _between_part(data: StageData, column: int, within_squares: float) -> _RowValues:
-    """Return what the instruments' between parts add, to the curves' bases, in fitting x's."""
+def _between_part(data: StageData, column: int, within_squares: float | None) -> _RowValues:
+    """Return what the instruments' between parts add, to the curves' bases, in fitting x's.
+
+    `within_squares` are those of the within part's prediction, if there is one.
+    """
     stages = data.stages
     instruments = stages.marks.columns
     source = between_rows(data, column)
@@ -195,7 +199,8 @@ def _between_part(data: StageData, column: int, within_squares: float) -> _RowVa
     coef = solve(layout, factor, kept).coef - solve(layout, factor, kept & layout.varying).coef
 
     # 3. A few levels can predict x by chance. So the part gets no more weight than it has in q,
-    # unless some instrument has no within part to compare with.
+    # unless some instrument has no within part to compare with. In sums of squares,
+    # between / within of the prediction <= the largest between / within of an instrument.
     squares = float(np.sum((factor[:, :-1] @ coef) ** 2))
     if within_squares and (within > NO_BETWEEN * between)[has_between].all():
         most = within_squares * np.max(between[has_between] / within[has_between], initial=0.0)
@@ -218,12 +223,12 @@ def _prediction(
     """Predict one endogenous regressor, as the sum of the parts that it has."""
     stages = data.stages
     if not stages.useful_columns:  # the effects take all of each instrument
-        return _between_part(data, column, within_squares=0.0)
+        return _between_part(data, column, within_squares=None)
 
     has_curve = any(part.varying for part in stages.model.parts if part.column == column)
     needs_between = stages.problem.is_panel and has_curve
     if needs_between and stages.is_spanned(stages.plain(column), stages.controls):
-        between = _between_part(data, column, within_squares=0.0)
+        between = _between_part(data, column, within_squares=None)
         if not between.values.any():
             raise PLVCError(
                 f"The effects absorb {regressor_names(stages.problem)[column]}, and the "
