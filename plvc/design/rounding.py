@@ -13,7 +13,8 @@ import numpy as np
 
 from plvc._typing import Floats
 from plvc.design.basis import Layout, Margin, Part, Power, Spline
-from plvc.design.lstsq import triangle, unexplained
+from plvc.design.effects import without_rounding
+from plvc.design.lstsq import RANK_TOLERANCE, unexplained
 
 # Of a variable's length. One rounding to float32 moves a value by at most 6e-8 of itself.
 FLOAT32_SHARE = 3e-7
@@ -68,7 +69,9 @@ def _rounded_variables(layout: Layout, rounded: Rounded) -> Iterator[_Variable]:
                 yield _Variable(place=place, coef=coef, dual=trend / (trend @ trend))
 
 
-def _exact_regressors(layout: Layout, rounded: Rounded, design: Floats, column: int) -> Floats:
+def _exact_regressors(
+    layout: Layout, rounded: Rounded, design: Floats, lengths: Floats, column: int
+) -> Floats:
     """Return the intercept, and the constant columns that were not rounded.
 
     Of two constant columns the later is dropped, so for a constant `column` only the earlier count.
@@ -78,7 +81,10 @@ def _exact_regressors(layout: Layout, rounded: Rounded, design: Floats, column: 
     constants = []
     for part, place in zip(layout.parts, layout.slices, strict=True):
         if _is_intercept_curve(part):
-            intercepts.append(design[:, place] @ part.flat[:, None])
+            ones = design[:, place] @ part.flat
+            # Effects leave only rounding of it, which must not pass for a column.
+            if np.linalg.norm(ones) > RANK_TOLERANCE * (part.flat @ lengths[place]):
+                intercepts.append(ones[:, None])
         elif not part.varying and place.stop <= last and part.column not in rounded.columns:
             constants.append(design[:, place])
     return np.hstack([design[:, :0], *intercepts, *constants])
@@ -115,9 +121,10 @@ def without_float32_noise(
     for variable in _rounded_variables(layout, rounded):
         place = variable.place
         noise = FLOAT32_SHARE * float(np.abs(variable.coef) @ lengths[place])
-        exact = _exact_regressors(layout, rounded, design, column=place.start)
+        exact = _exact_regressors(layout, rounded, design, lengths, column=place.start)
         rest = _noise_in(design[:, place] @ variable.coef, exact, noise)
         if rest is not None and rest.any():
             design[:, place] -= np.outer(rest, variable.dual)
             changed = True
-    return triangle(cleaned) if changed else factor
+    # A straight line in such an index is now gone whole, but for the rounding of that subtraction.
+    return without_rounding(cleaned, lengths) if changed else factor

@@ -108,7 +108,15 @@ def test_an_index_that_was_once_float32_gets_no_trend_from_its_rounding(digits):
 
 
 @pytest.mark.filterwarnings("ignore::plvc.PLVCWarning")
-@pytest.mark.parametrize("effects", [" | firm + year", " + C(firm) + C(year)"])
+@pytest.mark.parametrize(
+    "effects",
+    [
+        " | firm + year",
+        " + C(firm) + C(year)",
+        " + C(year) | firm",
+        " + C(year) | diff(firm, time=year)",
+    ],
+)
 @pytest.mark.parametrize(
     "curves", ["vc(x, by=age, df=4)", "vc(x, by=age, df=4, basis='power')", "vc(age, by=z, df=4)"]
 )
