@@ -12,7 +12,7 @@ import operator
 import pickle
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, fields, is_dataclass
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any, TypeVar
 from uuid import uuid4
 
@@ -78,25 +78,31 @@ def _unwrapped(value: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class _Pickled:
-    """A function on its way to workers. It never changes, and each task unpacks its own copy.
+    """A function on its way to workers, which pass on these bytes and never the function itself.
 
     A worker sends this to its peers on one thread while it runs tasks on another. Pickling a
     live function fails if what it refers to changes meanwhile, and Dask then waits for ever.
-    The copies share their arrays, whose bytes are the `buffers`.
     """
 
     header: bytes
-    buffers: list[Any]
+    buffers: list[Any]  # the bytes of its arrays, which the function shares
 
-    @property
+    @cached_property
     def function(self) -> Any:
         return pickle.loads(self.header, buffers=self.buffers)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Pickled, (self.header, self.buffers)
+
+
+class _CannotSend(PLVCError):
+    """A step that cannot be pickled."""
 
 
 class _Opaque:
     """Hides a function's captured values from Dask, which would search and hash them.
 
-    It is unpickled as a `_Pickled`, so a cluster's workers never hold the live function in common.
+    On a cluster it is unpickled as a `_Pickled`.
     """
 
     def __init__(self, function: Callable[..., Any]):
@@ -104,7 +110,13 @@ class _Opaque:
 
     def __reduce__(self) -> tuple[Any, ...]:
         arrays: list[pickle.PickleBuffer] = []
-        header = cloudpickle.dumps(self.function, protocol=5, buffer_callback=arrays.append)
+        try:
+            header = cloudpickle.dumps(self.function, protocol=5, buffer_callback=arrays.append)
+        except (TypeError, pickle.PicklingError) as error:
+            raise _CannotSend(
+                f"A function or object in the formula cannot be sent to Dask's workers: {error}. "
+                "Compute its term as a column first."
+            ) from error
         buffers = [np.frombuffer(array.raw(), dtype=np.uint8) for array in arrays]
         return _Pickled, (header, buffers)
 
@@ -255,7 +267,16 @@ class Partitioned(Source[T]):
         while len(level) > 1:
             level = [fold(*level[k : k + FAN_IN]) for k in range(0, len(level), FAN_IN)]
         last = level[0] if finish is None else _task("finish", finish)(level[0])
-        return last.compute().value
+        try:
+            return last.compute().value
+        except TypeError as error:
+            # Dask buries a failure to pickle under errors of its own.
+            earlier: BaseException | None = error
+            while earlier is not None:
+                if isinstance(earlier, _CannotSend):
+                    raise PLVCError(*earlier.args) from None
+                earlier = earlier.__cause__ or earlier.__context__
+            raise
 
     def exchange(
         self, split: Callable[..., list[Any]], join: Callable[[list[Any]], Any]

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from plvc.data.records import Sample
 from plvc.data.sample import build_sample
 from plvc.design.source import Rows
 from plvc.estimators.instruments.choice import marks_of
 from plvc.estimators.instruments.strength import regressor_names
 from plvc.estimators.series.estimator import Series
+from plvc.exceptions import PLVCError
 from plvc.fitting.fit import Fit
 from plvc.fitting.run import fit_sample
 from plvc.formula.controls import without_controls
@@ -151,8 +153,7 @@ def _with_settings(rows: Rows, fitted: Rows) -> Rows:
     return replace(rows, weights=fitted.weights, groups=fitted.groups, time=fitted.time)
 
 
-def _first_stage(fit: Fit, name: str, column: Column) -> Fit:
-    sample = fit.rows("first_stage")
+def _first_stage(fit: Fit, sample: Sample, name: str, column: Column) -> Fit:
     names = {**sample.names, **sample.encoding.scope.opened()}
     formula = _reduced_form(fit, response=_column_code(fit, column, names))
 
@@ -174,7 +175,14 @@ def first_stages(fit: Fit) -> dict[str, Fit]:
     """Regress each endogenous variable or regressor on the exogenous terms and instruments."""
     check_instrumented(fit, "first_stage")
     variables = {position: name for name, position in marks_of(fit.problem).variables.items()}
-    return {
-        name: _first_stage(fit, name, fit.encoding.columns[position])
-        for position, name in (variables | regressor_names(fit.problem)).items()
-    }
+    sample = fit.rows("first_stage")
+    fits = {}
+    for position, name in (variables | regressor_names(fit.problem)).items():
+        try:
+            fits[name] = _first_stage(fit, sample, name, fit.encoding.columns[position])
+        except PLVCError as error:
+            raise PLVCError(
+                f"The first stage cannot be fitted alone, with {name} as its response; "
+                f"iv_diagnostics() judges it within the model. {error}"
+            ) from error
+    return fits

@@ -97,6 +97,11 @@ def test_a_cluster_of_worker_processes(data, tmp_path):
             plain = fit("automatic", data, RICH, **CLUSTERED).efficient("z")
             same(res, plain)
             close(*(fitted.test_constancy(n_boot=19, seed=0).draws for fitted in (res, plain)))
+
+            lock = threading.Lock()
+            names = {"locked": lambda x: x + lock.locked()}
+            with pytest.raises(PLVCError, match="cannot be sent to Dask's workers"):
+                PLVC.from_formula("lnY ~ locked(z)", dd.read_parquet(tmp_path), eval_env=names)
         assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 
@@ -107,16 +112,14 @@ def test_a_worker_passes_on_a_function_as_it_came():
 
     def lookup():
         cache[len(cache)] = threading.Lock()  # which cannot be pickled
-        return table, len(cache)
+        return table
 
     received = pickle.loads(pickle.dumps(_Opaque(lookup)))
     sent = pickle.dumps(received)
-    first, _ = _apply(received).value
-    second, calls = _apply(received).value
+    close(_apply(received).value, table)
+    assert np.shares_memory(_apply(received).value, received.buffers[0])
     assert pickle.dumps(received) == sent
-    assert calls == 1  # each task starts from an empty cache
-    assert np.shares_memory(first, second)
-    close(second, table)
+    assert received.function is received.function  # unpacked once, for all of a worker's tasks
 
 
 def test_a_task_leaves_the_partition_that_it_reads_unchanged():

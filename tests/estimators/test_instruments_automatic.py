@@ -318,6 +318,16 @@ def test_a_saved_result_keeps_the_first_stage_of_its_own_clusters(bar):
     assert_close(after.bse, res.bse)
 
 
+@pytest.mark.filterwarnings("ignore::plvc.PLVCWarning")
+def test_a_first_stage_that_the_effects_absorb_is_refused_by_name():
+    data = firms()
+    data[["x", "q"]] = data.groupby("firm")[["x", "q"]].transform("first")
+    res = fit("y ~ w + vc(x, by=z) | firm | x ~ q", data)
+    assert len(res.iv_diagnostics())
+    with pytest.raises(PLVCError, match="with x as its response"):
+        _ = res.first_stage
+
+
 def test_dask_tells_apart_differences_that_tie_in_their_later_period():
     now = Rows(y=np.zeros(2), x=(np.ones(2),), z=(np.ones(2),))
     rows = replace(now, before=replace(now, x=(np.arange(2.0),)))
