@@ -9,7 +9,7 @@ import numpy as np
 from plvc._typing import Floats
 from plvc.contract.influence import BeforeAbsorbing, HatMatrix, Influence, Scorer, Scores
 from plvc.design import blocks
-from plvc.design.basis import Absorbed, Layout
+from plvc.design.basis import Layout
 from plvc.design.lstsq import NullSpace, Solution
 from plvc.design.source import Rows
 
@@ -61,17 +61,22 @@ class RegressionScores(Scorer):
 
 
 def regression_influence(
-    solution: Solution, nobs: int, null: NullSpace | None = None, absorbed: Absorbed | None = None
+    solution: Solution,
+    nobs: int,
+    null: NullSpace | None = None,
+    scores: RegressionScores | None = None,
 ) -> Influence:
     """Return the influence of coef = root @ root' X'y.
 
     With H = X root root' X', the residuals' expected sum of squares is the error variance times
-    tr[(I - H)^2] = n - 2 tr(H) + tr(H^2), less what absorbed effects spend. Those are the
-    layout's, or else `absorbed`. The scores ignore `absorbed`, so its caller must replace them.
+    tr[(I - H)^2] = n - 2 tr(H) + tr(H^2), less what absorbed effects spend. The effects are those
+    of the `scores`, which by default are on the solution's own layout.
     """
     layout = solution.layout
     gram = np.eye(solution.root.shape[1]) if solution.gram is None else solution.gram
-    absorbed = absorbed or layout.absorbed
+    if scores is None:
+        scores = RegressionScores(layout=layout, coef=solution.coef, smoother=solution.smoother)
+    absorbed = scores.layout.absorbed
     absorbed_df = absorbed.df if absorbed else 0
     df_resid = nobs - absorbed_df - 2 * np.trace(gram) + np.sum(gram**2)
     return Influence(
@@ -79,7 +84,7 @@ def regression_influence(
         coef=solution.coef,
         null=null or NullSpace.empty(layout),
         bread=solution.root,
-        scores=RegressionScores(layout=layout, coef=solution.coef, smoother=solution.smoother),
+        scores=scores,
         hat=HatMatrix(
             form="factored",
             root=solution.root,

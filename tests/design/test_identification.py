@@ -79,9 +79,9 @@ def test_overlapping_effects_are_counted_by_their_rank():
     assert 0 < res.bse["w"] < 0.2
 
 
-def with_age(data):
+def with_age(data, dtype="float32"):
     birth = np.random.default_rng(1).uniform(1950, 1990, 60)[data["firm"]]
-    return data.assign(age=(data["year"] - birth).astype("float32"))
+    return data.assign(age=(data["year"] - birth).astype(dtype))
 
 
 @pytest.mark.parametrize("effects", [" | firm + year", " + C(firm) + C(year)"])
@@ -121,12 +121,9 @@ def test_an_index_that_was_once_float32_gets_no_trend_from_its_rounding(digits):
     "curves", ["vc(x, by=age, df=4)", "vc(x, by=age, df=4, basis='power')", "vc(age, by=z, df=4)"]
 )
 def test_float32_identifies_no_more_than_float64(curves, effects):
-    data = panel()
-    birth = np.random.default_rng(1).uniform(1950, 1990, 60)[data["firm"]]
-    data["age"] = data["year"] - birth
     formula = f"y ~ w + {curves}{effects}"
-    exact = fit(formula, data)
-    res = fit(formula, data.astype({"age": "float32"}))
+    exact = fit(formula, with_age(panel(), "float64"))
+    res = fit(formula, with_age(panel()))
     assert res.df_resid == exact.df_resid
     close(res.params["w"], exact.params["w"], 1e-4)
     close(res.fittedvalues, exact.fittedvalues, 1e-3)

@@ -37,18 +37,18 @@ def linear_predictor(
     return eta if rows.offset is None else eta + rows.offset
 
 
-def _observed_information(family: Family, y: Floats, eta: Floats) -> Floats:
+def _observed_information(
+    family: Family, eta: Floats, slope: Floats, variance: Floats, resid: Floats
+) -> Floats:
     """Return minus the derivative in eta of a binomial row's score, (y - mu) mu' / V.
 
     With r = mu' / V, and since dV / d mu = 1 - 2 mu, that is
 
         r mu' - (y - mu) (mu'' / V - r^2 (1 - 2 mu)).
     """
-    slope = family.slope(eta)
-    variance = np.maximum(family.variance(eta), LEAST_SLOPE)
     ratio = slope / variance
     ratio_slope = family.curvature(eta) / variance - ratio**2 * (1 - 2 * family.mean(eta))
-    return np.asarray(ratio * slope - family.residual(y, eta) * ratio_slope)
+    return np.asarray(ratio * slope - resid * ratio_slope)
 
 
 def working_rows(family: Family, rows: Rows, eta: Floats, newton: bool = False) -> Rows:
@@ -58,12 +58,14 @@ def working_rows(family: Family, rows: Rows, eta: Floats, newton: bool = False) 
     The score, weight times (response - eta), is the same.
     """
     slope = np.maximum(family.slope(eta), LEAST_SLOPE)
-    weights = slope**2 / np.maximum(family.variance(eta), LEAST_SLOPE)
-    step = family.residual(rows.y, eta) / slope
+    variance = np.maximum(family.variance(eta), LEAST_SLOPE)
+    resid = family.residual(rows.y, eta)
+    weights = slope**2 / variance
+    step = resid / slope
     if newton:
-        observed = _observed_information(family, rows.y, eta)
+        observed = _observed_information(family, eta, slope, variance, resid)
         # So far out in a tail that the formula has no digits left, the expected one serves.
-        is_known = (family.variance(eta) > LEAST_SLOPE) & (observed > 0)
+        is_known = (variance > LEAST_SLOPE) & (observed > 0)
         observed = np.where(is_known, observed, weights)
         step *= weights / observed
         weights = observed

@@ -87,14 +87,13 @@ def model_influence(
     `fitted` has a variable for each of the K columns, and `solution` is their regression.
     """
     error = stages.error(solution.coef)
-    structural = replace(solution, layout=stages.model, ssr=stages.squares(error))
-    problem = stages.problem
-    influence = regression_influence(structural, problem.nobs, null, absorbed=stages.joint.absorbed)
+    structural = replace(solution, ssr=stages.squares(error))
+    regression = RegressionScores(layout=stages.joint, coef=-error[:-1])  # b, then zeros
+    influence = regression_influence(structural, stages.problem.nobs, null, scores=regression)
 
     whitened = fitted @ solution.root
     gram = stages.products(whitened, whitened)
     root = whitened[:-1]  # no instrument holds any of y
-    regression = RegressionScores(layout=stages.joint, coef=-error[:-1])  # b, then zeros
     return replace(
         influence,
         scores=InstrumentScores(regression=regression, factor=stages.factor),
