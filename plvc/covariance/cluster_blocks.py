@@ -24,13 +24,12 @@ from functools import partial
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import lapack
 
 from plvc._typing import Floats, Ints
 from plvc.covariance.scores import FULL_LEVERAGE
 from plvc.design.blocks import dense_step
-from plvc.design.lstsq import eigh
 from plvc.design.rows import Rows, run_starts
+from plvc.design.symmetric import eigh, square_root
 
 BATCH_ROWS = 2**11  # rows that are solved together, which then stay in cache
 SERIES_TOLERANCE = 1e-10  # as a share of the length of u
@@ -146,15 +145,8 @@ def _condensed(pieces: Iterable[tuple[Floats, Floats]], width: int) -> Floats:
         gram[:-1, :-1] += matrix.T @ matrix
         gram[:-1, -1] += resid @ matrix
         gram[-1, -1] += resid @ resid
-
-    # At unit length, no column's scale costs another its digits. Cholesky's method reads only
-    # the upper triangle, and with pivoting it stops at the rank.
-    lengths = np.sqrt(np.diag(gram))
-    divisors = np.where(lengths > 0, lengths, 1.0)
-    upper, pivots, rank, _ = lapack.dpstrf(gram / np.outer(divisors, divisors))
-    root = np.zeros_like(gram)
-    root[:rank, pivots - 1] = np.triu(upper[:rank])
-    return np.asarray(root * lengths)
+    gram[-1, :-1] = gram[:-1, -1]
+    return square_root(gram)
 
 
 def cluster_blocks(

@@ -26,9 +26,9 @@ from plvc.covariance.scores import (
     rows_in_a_chunk,
     whitened,
 )
-from plvc.design.lstsq import matrix_power
 from plvc.design.rows import Rows, even_slices, run_starts
 from plvc.design.source import CHUNK, InMemory, Source, by_row, only, serial_blas
+from plvc.design.symmetric import matrix_power
 
 BATCHES = 256  # of a series' periods, whose totals show any correlation that prewhitening leaves
 FEWEST_BATCHES = 24  # for each one in a bandwidth that is tried

@@ -13,13 +13,14 @@ from plvc.covariance.types import Clustered, CovType, meat_of
 from plvc.design.basis import DesignLayout
 from plvc.design.blocks import dense_step
 from plvc.design.estimability import NullSpace
-from plvc.design.lstsq import eigh
 from plvc.design.problem import Problem
 from plvc.design.rows import Rows
+from plvc.design.symmetric import eigh, is_positive_definite, square_root
 from plvc.exceptions import warn
 from plvc.tuning import SUPPORTED
 
 NEGATIVE_ROUNDING = 1e-10  # a meat's negative eigenvalues within this share of the largest are zero
+NO_VARIANCE = 1e-13  # a meat's eigenvalue below this share of its largest entry
 ROUNDING = 1e-10  # residuals show at least this share of a variance that is all the prior's
 REPAIRED = (
     "The covariance that you named gave a negative variance. It was repaired by setting its "
@@ -91,8 +92,11 @@ def _exact_directions(
     else:
         # A penalised direction has a variance from the prior, which I - gram stands for.
         scale = np.abs(meat.matrix).max()
-        values, vectors = eigh(meat.matrix + scale * (np.eye(size) - gram))
-        directions = vectors[:, np.abs(values) < 1e-13 * scale]
+        with_prior = meat.matrix + scale * (np.eye(size) - gram)
+        if is_positive_definite(with_prior, least=NO_VARIANCE * scale):
+            return None
+        values, vectors = eigh(with_prior)
+        directions = vectors[:, np.abs(values) < NO_VARIANCE * scale]
     return directions if directions.size else None
 
 
@@ -100,6 +104,17 @@ def complete_meat(problem: Problem, influence: Influence, cov_type: CovType) -> 
     """Return the meat, with the directions in which it lacks variance."""
     meat = meat_of(problem, influence, cov_type)
     return replace(meat, exact=_exact_directions(problem, influence, cov_type, meat))
+
+
+def _signed_root(meat: Floats, rounding: float) -> tuple[Floats, Floats]:
+    """Return L and signs with meat = L diag(signs) L', less any eigenvalues that are `rounding`."""
+    if is_positive_definite(meat, least=max(rounding, NO_VARIANCE) * np.trace(meat)):
+        return np.asarray(np.linalg.cholesky(meat), dtype=float), np.ones(len(meat))
+    values, vectors = eigh(meat)
+    real = np.abs(values) > rounding * np.abs(values).max(initial=0.0)
+    if values.min(initial=0) > -NEGATIVE_ROUNDING * values.max(initial=0):
+        real &= values > 0
+    return vectors[:, real] * np.sqrt(np.abs(values[real])), np.sign(values[real])
 
 
 def sandwich(influence: Influence, meat: Meat, repair: bool = True) -> Covariance:
@@ -114,15 +129,10 @@ def sandwich(influence: Influence, meat: Meat, repair: bool = True) -> Covarianc
     if influence.correction.bias is not None:
         bias = influence.variance * influence.correction.bias
         matrix = matrix + bias
-        values, vectors = eigh(bias)
-        from_prior = influence.bread @ (vectors * np.sqrt(np.maximum(values, 0.0)))
+        from_prior = influence.bread @ square_root(bias).T
 
-    values, vectors = eigh(matrix)
-    real = np.abs(values) > influence.rounding * np.abs(values).max(initial=0.0)
-    if values.min(initial=0) > -NEGATIVE_ROUNDING * values.max(initial=0):
-        real &= values > 0
-    cov_root = influence.bread @ (vectors[:, real] * np.sqrt(np.abs(values[real])))
-    signs = np.sign(values[real])
+    meat_root, signs = _signed_root(matrix, influence.rounding)
+    cov_root = influence.bread @ meat_root
 
     if repair and (cov_root**2 @ signs < 0).any():
         warn(REPAIRED)

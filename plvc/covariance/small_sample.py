@@ -55,10 +55,10 @@ from plvc.covariance.scores import (
 )
 from plvc.covariance.types import Clustered, CovType
 from plvc.design.blocks import dense_step
-from plvc.design.lstsq import eigh
 from plvc.design.problem import Problem
 from plvc.design.rows import Rows
 from plvc.design.source import scan_clusters, serial_blas
+from plvc.design.symmetric import eigh
 
 # No P_g exceeds the trace of H_gg. So all clusters with a smaller trace add less than this to
 # 1 / eta, which moves a critical value by about a thousandth. They are not built.

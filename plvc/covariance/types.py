@@ -27,10 +27,10 @@ from plvc.covariance.units import (
     two_way_scores,
     unit_block_scores,
 )
-from plvc.design.lstsq import eigh
 from plvc.design.problem import Problem
 from plvc.design.rows import Rows
 from plvc.design.source import scan_clusters
+from plvc.design.symmetric import eigh
 from plvc.exceptions import PLVCError, counted
 
 LEVERAGE_POWER = {"HC0": 0, "HC1": 0, "HC2": 1, "HC3": 2}

@@ -21,10 +21,10 @@ from plvc.covariance.jackknife import hat_blocks, jackknife_step
 from plvc.covariance.meat import by_cluster
 from plvc.covariance.non_nested import ALL_NESTED, NonNestedEffects, non_nested_effects
 from plvc.covariance.scores import inflation, rows_in_a_chunk, score_blocks, whitened
-from plvc.design.lstsq import matrix_power
 from plvc.design.problem import Problem
 from plvc.design.rows import Rows, mix, run_starts
 from plvc.design.source import group_by, scan, scan_clusters
+from plvc.design.symmetric import matrix_power
 
 # Further units share a sign with one of these. The draws' covariance is set apart from them, and
 # with so many signs they are normal in any case. So no test costs rows times draws.

@@ -10,7 +10,7 @@ from plvc._typing import Floats
 from plvc.covariance.sandwich import Covariance
 from plvc.design.basis import Basis, DesignLayout, TermBlock, basis_values, kronecker
 from plvc.design.estimability import HIDDEN_SHARE, NullSpace
-from plvc.design.lstsq import eigh
+from plvc.design.symmetric import eigh
 from plvc.tuning import SUPPORTED
 
 NEARLY_FINEST = 1.25  # a resolution within this factor of the finest would only repeat it

@@ -22,10 +22,11 @@ from plvc._typing import Floats, Ints
 from plvc.design.basis import DesignLayout, FixedEffects
 from plvc.design.blocks import batches, chunk_size
 from plvc.design.levels import LevelWindow, add_by_level, chunks_in_runs, window_on
-from plvc.design.lstsq import RANK_TOLERANCE, eigh, factorise, triangle
+from plvc.design.lstsq import RANK_TOLERANCE, factorise, triangle
 from plvc.design.rows import Rows, pick
 from plvc.design.schur import dummies_of
 from plvc.design.source import InMemory, Source, add, each_chunk
+from plvc.design.symmetric import eigh
 
 # Subtracting cross-products saves a pass over the rows, which matters from this many.
 GRAM_ROWS = 20_000

@@ -57,6 +57,11 @@ def merge(first: Floats, second: Floats) -> Floats:
     return triangle(np.vstack([first, second]))
 
 
+def merge_into(upper: Floats, rows: Floats) -> Floats:
+    """Return the R of a square triangle stacked on more rows, without working on its zeros."""
+    return np.asarray(lapack.dtpqrt(0, min(len(upper), 16), upper, rows)[0])
+
+
 class _Pile:
     """Rows in some of a design's columns, which are merged whenever they grow tall."""
 
@@ -172,8 +177,22 @@ def unexplained(curves: Floats, constants: Floats) -> tuple[Ints, Floats]:
     return order[:rank], constants - basis @ (basis.T @ constants)
 
 
+def _has_full_rank(design: Floats) -> bool:
+    """Say whether the others leave clearly more than RANK_TOLERANCE of every column.
+
+    For columns of unit length, what they leave of column j is 1 / |row j of R^-1|.
+    """
+    if not design.size:
+        return False
+    inverse, singular_at = lapack.dtrtri(triangle(unit_columns(design)))
+    largest = np.abs(inverse).max()
+    return bool(not singular_at and largest < 1 / (2 * RANK_TOLERANCE * np.sqrt(len(inverse))))
+
+
 def independent_columns(design: Floats, varying: Mask) -> Mask:
     """Mark a largest independent set: curves first, then constants in order."""
+    if _has_full_rank(design):  # as is usual; pivoting takes four times as long
+        return np.ones(len(varying), dtype=bool)
     curves = np.flatnonzero(varying)
     constants = np.flatnonzero(~varying)
     kept = np.zeros(len(varying), dtype=bool)
@@ -271,32 +290,3 @@ def projector(r_factor: Floats, columns: Ints) -> Floats:
     projection = np.zeros((design.shape[1], design.shape[1]))
     projection[chosen] = back_substitute(upper, basis.T @ design)
     return projection
-
-
-def _by_qr(matrices: Floats) -> tuple[Floats, Floats]:
-    values = np.empty(matrices.shape[:-1])
-    vectors = np.empty(matrices.shape)
-    for k in np.ndindex(matrices.shape[:-2]):
-        values[k], vectors[k] = linalg.eigh(matrices[k], driver="ev")
-    return values, vectors
-
-
-def eigh(matrices: Floats) -> tuple[Floats, Floats]:
-    """Return what np.linalg.eigh does, for a symmetric matrix or a stack of them.
-
-    Its divide-and-conquer method fails on a few ordinary matrices with many all but equal
-    eigenvalues, as penalised fits give. The slower QR method then takes over.
-    """
-    try:
-        values, vectors = np.linalg.eigh(matrices)
-    except np.linalg.LinAlgError:
-        return _by_qr(matrices)
-    return np.asarray(values, dtype=float), np.asarray(vectors, dtype=float)
-
-
-def matrix_power(matrix: Floats, power: float) -> Floats:
-    """Return a power of a symmetric matrix's positive part."""
-    values, vectors = eigh(matrix)
-    is_positive = values > RANK_TOLERANCE / 100 * np.abs(values).max(initial=0.0)
-    vectors = vectors[:, is_positive]
-    return np.asarray(vectors * values[is_positive] ** power @ vectors.T)

@@ -22,9 +22,9 @@ import numpy as np
 from scipy import sparse
 
 from plvc._typing import Floats, Ints
-from plvc.design.lstsq import eigh
 from plvc.design.rows import Rows
 from plvc.design.source import Source, add, each
+from plvc.design.symmetric import eigh
 from plvc.exceptions import PLVCError
 
 # A direction is taken for singular if the largest effect leaves less than this share of its

@@ -35,7 +35,7 @@ from plvc.covariance.small_sample import scale_df
 from plvc.covariance.units import UnitScores
 from plvc.covariance.wald import resolutions, shapes
 from plvc.design.estimability import NullSpace
-from plvc.design.lstsq import eigh
+from plvc.design.symmetric import eigh
 from plvc.estimators.smooth.priors import block_diagonal
 from plvc.exceptions import PLVCError, counted
 from plvc.spectest import RELATIVE_REDUCTION

@@ -32,10 +32,11 @@ from plvc.covariance.influence import Influence, regression_influence
 from plvc.covariance.types import CovType
 from plvc.design.basis import DesignLayout, Spline, TermBlock, basis_entries
 from plvc.design.blocks import blocks
-from plvc.design.lstsq import Solution, eigh, solve
+from plvc.design.lstsq import Solution, solve
 from plvc.design.problem import Problem
 from plvc.design.rows import Rows
 from plvc.design.source import CHUNK, Source, add, each, scan
+from plvc.design.symmetric import eigh
 from plvc.estimators.gls.components import (
     after_constant,
     clipped,

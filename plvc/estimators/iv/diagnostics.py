@@ -13,7 +13,8 @@ from scipy import linalg, special
 from plvc._typing import Floats
 from plvc.covariance.sandwich import concentration
 from plvc.covariance.types import CovType
-from plvc.design.lstsq import eigh, least_squares
+from plvc.design.lstsq import least_squares
+from plvc.design.symmetric import eigh
 from plvc.estimators.iv.design import IVDesign
 from plvc.estimators.iv.tsls_and_gmm import (
     NO_VARIANCE,

@@ -24,9 +24,10 @@ from plvc.covariance.scores import regressors_times, whitened
 from plvc.covariance.types import HAC, INDEPENDENT, CovType, meat_of
 from plvc.design.blocks import blocks, dense_step
 from plvc.design.estimability import NullSpace
-from plvc.design.lstsq import Solution, eigh, triangle
+from plvc.design.lstsq import Solution, triangle
 from plvc.design.rows import Rows, cluster_numbers
 from plvc.design.source import scan, scan_clusters
+from plvc.design.symmetric import eigh
 from plvc.estimators.iv.design import IVDesign
 from plvc.estimators.iv.first_stage import Predictions
 from plvc.estimators.series import unpenalised

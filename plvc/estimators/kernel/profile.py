@@ -24,9 +24,9 @@ from plvc.covariance.meat import gram_of
 from plvc.design.basis import DesignLayout, Spline
 from plvc.design.blocks import dense_step
 from plvc.design.estimability import NullSpace
-from plvc.design.lstsq import eigh
 from plvc.design.rows import Rows
 from plvc.design.source import Source
+from plvc.design.symmetric import eigh
 from plvc.estimators.kernel.local import (
     KernelWindow,
     LocalFits,

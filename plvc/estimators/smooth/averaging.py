@@ -20,7 +20,8 @@ import numpy as np
 from scipy import special
 
 from plvc._typing import Floats
-from plvc.design.lstsq import RANK_TOLERANCE, eigh
+from plvc.design.lstsq import RANK_TOLERANCE
+from plvc.design.symmetric import eigh
 from plvc.estimators.smooth.priors import CurvePrior, PriorFamily, block_diagonal
 from plvc.tuning import (
     DIFFUSE,

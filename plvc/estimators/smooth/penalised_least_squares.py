@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import lapack
 
 from plvc._typing import Floats, Ints, Mask
 from plvc.covariance.influence import (
@@ -23,8 +24,8 @@ from plvc.design.basis import DesignLayout
 from plvc.design.estimability import NullSpace, centring_rows, null_spaces
 from plvc.design.lstsq import (
     Solution,
-    eigh,
     independent_columns,
+    merge_into,
     solve,
     triangle,
     unexplained,
@@ -33,6 +34,7 @@ from plvc.design.lstsq import (
 from plvc.design.problem import Problem
 from plvc.design.rows import Rows
 from plvc.design.source import scan
+from plvc.design.symmetric import square_root
 from plvc.estimators.smooth.averaging import LEAST_VARIANCE, confounder_directions, weak_directions
 from plvc.estimators.smooth.lagged_responses import no_confounders
 from plvc.estimators.smooth.priors import Coordinates, block_diagonal
@@ -143,23 +145,16 @@ class PenalisedRegression:
         return np.asarray(linalg.solve_triangular(solution.root[kept], directions[kept]))
 
 
-def square_root(matrix: Floats) -> Floats:
-    """Return R with R'R = matrix, which is symmetric and not negative but for rounding."""
-    # With a unit diagonal, small entries keep their digits beside large ones.
-    least = 1e-20 * np.abs(matrix).max(initial=0.0) + np.finfo(float).tiny
-    scale = np.sqrt(np.maximum(np.diag(matrix), least))
-    values, vectors = eigh(matrix / np.outer(scale, scale))
-    return np.asarray((vectors * np.sqrt(values.clip(0))).T * scale)
-
-
 def loosened(root: Floats, directions: Floats) -> Floats:
     """Return the root of a penalty whose prior covariance gains directions @ directions'.
 
-    This is Woodbury's identity, for an m x m root and m x d directions.
+    The root is m x m, and the directions m x d. With B = root @ directions, the new penalty is
+    root' (I + B B')^-1 root, and I + B B' is the cross-product of [I, B]'.
     """
-    axes, lengths, _ = np.linalg.svd(root @ directions, full_matrices=False)
-    released = 1 - 1 / np.sqrt(1 + lengths**2)
-    return np.asarray(root - axes * released @ (axes.T @ root))
+    if not directions.size:
+        return root
+    upper = merge_into(np.eye(len(root)), (root @ directions).T)
+    return np.asarray(lapack.dtrtrs(upper, root, trans=1)[0])
 
 
 def _kish(problem: Problem) -> float:

@@ -27,11 +27,12 @@ from plvc.design.basis import (
     basis_values,
     kronecker,
 )
-from plvc.design.lstsq import RANK_TOLERANCE, eigh, independent_columns, merge, triangle
+from plvc.design.lstsq import RANK_TOLERANCE, independent_columns, merge, triangle
 from plvc.design.problem import Problem
 from plvc.design.quantiles import Distribution, is_outside_heap
 from plvc.design.rows import Rows
 from plvc.design.source import scan
+from plvc.design.symmetric import eigh
 from plvc.exceptions import PLVCError
 from plvc.tuning import (
     BACKGROUND,

@@ -25,9 +25,10 @@ from plvc.covariance.prewhitening import series_resid
 from plvc.covariance.scores import leave_out_factor, resid_and_leverage, scan_scores, whitened
 from plvc.covariance.types import INDEPENDENT, CovType
 from plvc.design.basis import DesignLayout
-from plvc.design.lstsq import Solution, eigh
+from plvc.design.lstsq import Solution, bread_root
 from plvc.design.problem import Problem
 from plvc.design.rows import Rows
+from plvc.design.symmetric import eigh, square_root
 from plvc.estimators.smooth.averaging import ErrorModel, average
 from plvc.estimators.smooth.penalised_least_squares import (
     PenalisedRegression,
@@ -36,7 +37,6 @@ from plvc.estimators.smooth.penalised_least_squares import (
     fit_at,
     loosened,
     regression_of,
-    square_root,
 )
 from plvc.estimators.smooth.priors import PriorFamily, block_diagonal, coordinates_of
 from plvc.tuning import PILOT_SIZE, ROW_INFLUENCE, SWEEPS, TAIL_SHAPE, WEAK_SHAPE
@@ -189,7 +189,9 @@ def estimate_errors(
 ) -> ErrorModel:
     """Read the residuals of the fit at a penalty: for (16), and if it `screens_rows` for (17)."""
     regression = model.regression
-    if not regression.coordinates.curves:
+    is_weighted = regression.problem.weighted_rows is not None
+    needs_fit = screens_rows or model.trusts_variance or cov_type.is_dependent or is_weighted
+    if not (regression.coordinates.curves and needs_fit):
         return ErrorModel()
     solution = model.solve(penalty)
     influence = model.influence_of(solution, regression.problem.nobs, None)
@@ -258,9 +260,10 @@ def _weights_design_effect(regression: PenalisedRegression, influence: Influence
 
 def _without_penalty(problem: Problem, influence: Influence) -> Influence:
     """Return an influence with the same residuals, and the leverages of an unpenalised fit."""
-    values, vectors = eigh(gram_of(problem.source, influence))
-    root = influence.hat.root @ (vectors / np.sqrt(values.clip(0) + RIDGE))
-    return replace(influence, hat=HatMatrix(form="factored", root=root, trace=len(values)))
+    gram = gram_of(problem.source, influence)
+    upper = np.linalg.cholesky(gram + RIDGE * np.eye(len(gram))).T
+    root = influence.hat.root @ bread_root(upper)
+    return replace(influence, hat=HatMatrix(form="factored", root=root, trace=len(gram)))
 
 
 def _lost_by_outliers(

@@ -1,0 +1,68 @@
+"""Eigenvectors, powers and roots of symmetric matrices."""
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import lapack
+
+from plvc._typing import Floats, Ints
+
+ZERO_EIGENVALUE = 1e-12  # as a share of the largest
+
+
+def _by_qr(matrices: Floats) -> tuple[Floats, Floats]:
+    values = np.empty(matrices.shape[:-1])
+    vectors = np.empty(matrices.shape)
+    for k in np.ndindex(matrices.shape[:-2]):
+        values[k], vectors[k] = linalg.eigh(matrices[k], driver="ev")
+    return values, vectors
+
+
+def eigh(matrices: Floats) -> tuple[Floats, Floats]:
+    """Return what np.linalg.eigh does, for a symmetric matrix or a stack of them.
+
+    Its divide-and-conquer method fails on a few ordinary matrices with many all but equal
+    eigenvalues, as penalised fits give. The slower QR method then takes over.
+    """
+    try:
+        values, vectors = np.linalg.eigh(matrices)
+    except np.linalg.LinAlgError:
+        return _by_qr(matrices)
+    return np.asarray(values, dtype=float), np.asarray(vectors, dtype=float)
+
+
+def matrix_power(matrix: Floats, power: float) -> Floats:
+    """Return a power of a symmetric matrix's positive part."""
+    values, vectors = eigh(matrix)
+    is_positive = values > ZERO_EIGENVALUE * np.abs(values).max(initial=0.0)
+    vectors = vectors[:, is_positive]
+    return np.asarray(vectors * values[is_positive] ** power @ vectors.T)
+
+
+def pivoted_cholesky(matrix: Floats, negligible: float | None = None) -> tuple[Floats, Ints]:
+    """Return R, rank x n, with R'R = matrix, and the columns in which R is a triangle.
+
+    The matrix is not negative but for rounding. A column adds nothing to the rank if the earlier
+    ones leave a `negligible` share of its squares: by default, rounding.
+    """
+    # With a unit diagonal, small entries keep their digits beside large ones.
+    lengths = np.sqrt(matrix.diagonal().clip(0))
+    divisors = np.where(lengths > 0, lengths, 1.0)
+    if not lengths.any():
+        return matrix[:0], np.zeros(0, dtype=np.intp)
+    unit = matrix / np.outer(divisors, divisors)
+    upper, pivots, rank, _ = lapack.dpstrf(unit, tol=negligible or -1.0)
+    root = np.empty((rank, len(matrix)))
+    root[:, pivots - 1] = np.triu(upper[:rank])
+    return root * lengths, pivots[:rank] - 1
+
+
+def square_root(matrix: Floats) -> Floats:
+    """Return a square R with R'R = matrix, which is not negative but for rounding."""
+    root, _ = pivoted_cholesky(matrix)
+    return np.vstack([root, np.zeros((len(matrix) - len(root), len(matrix)))])
+
+
+def is_positive_definite(matrix: Floats, least: float) -> bool:
+    """Say whether all eigenvalues exceed `least`, in a tenth of the time of finding them."""
+    _, failed_at = lapack.dpotrf(matrix - least * np.eye(len(matrix)), clean=False)
+    return bool(failed_at == 0)
