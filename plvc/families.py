@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import betaln, digamma, gammaln, logit, ndtr, ndtri, rel_entr, xlogy
+from scipy.special import betaln, digamma, gammaln, logit, ndtr, ndtri, xlogy
 
 from plvc._typing import Floats
 
@@ -43,6 +43,12 @@ class Link:
 def _logistic(eta: Floats) -> Floats:
     """Return 1 / (1 + exp(-eta)), several times as fast as SciPy's expit."""
     return 1 / (1 + _exp(-eta))
+
+
+def _times_log_ratio(y: Floats, mean: Floats | float) -> Floats:
+    """Return y log(y / mean), which is 0 at y = 0, several times as fast as SciPy's rel_entr."""
+    is_zero = y == 0
+    return np.asarray(y * np.log((y + is_zero) / (mean + is_zero)))
 
 
 def _logistic_density(eta: Floats) -> Floats:
@@ -282,7 +288,9 @@ class Logit(Family):
 
     def unit_deviances(self, y: Floats, eta: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            gains = rel_entr(y, self.mean(eta)) + rel_entr(1 - y, self.complement(eta))
+            gains = _times_log_ratio(y, self.mean(eta)) + _times_log_ratio(
+                1 - y, self.complement(eta)
+            )
             return np.asarray(2 * gains)
 
     def saturated_llf(self, y: Floats) -> Floats:
@@ -341,7 +349,7 @@ class Poisson(Family):
     def unit_deviances(self, y: Floats, eta: Floats) -> Floats:
         with np.errstate(all="ignore"):
             # With eta for log(mu), it goes on growing where mu underflows.
-            gains = xlogy(y, y) - y * eta - y + self.mean(eta)
+            gains = _times_log_ratio(y, 1.0) - y * eta - y + self.mean(eta)
             return np.asarray(2 * np.maximum(gains, 0.0))
 
     def saturated_llf(self, y: Floats) -> Floats:
@@ -442,7 +450,7 @@ class NegativeBinomial(Family):
             return Poisson().unit_deviances(y, eta)
         with np.errstate(all="ignore"):
             log_ratio = np.log1p(alpha * y) - np.log1p(alpha * self.mean(eta))
-            gains = xlogy(y, y) - y * eta - (y + 1 / alpha) * log_ratio
+            gains = _times_log_ratio(y, 1.0) - y * eta - (y + 1 / alpha) * log_ratio
             return _within_range(2 * np.maximum(gains, 0.0), eta)
 
     def saturated_llf(self, y: Floats) -> Floats:

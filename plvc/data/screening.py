@@ -300,8 +300,7 @@ def _trials(counts: Mapping[str, Value], keep: Mask) -> Floats:
 
 
 def _reads_float32(expression: Expression, table: DataTable) -> bool:
-    dtypes = table.frame.dtypes
-    names = (str(dtypes.get(column)).lower() for column in expression.columns)
+    names = (str(table.dtypes.get(column)).lower() for column in expression.columns)
     return any(name.startswith(("float32", "float[")) for name in names)
 
 

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -185,10 +186,15 @@ class DataTable:
         in_whole[np.asarray(self.positions)[marked]] = True
         return in_whole
 
+    @cached_property
+    def dtypes(self) -> dict[Hashable, Any]:
+        """Return the type of each of the frame's columns. pandas would list them at each call."""
+        return dict(self.frame.dtypes.items())
+
     def may_hold(self, kinds: str, names: Iterable[Hashable]) -> bool:
         """Say whether any column has one of NumPy's dtype `kinds`. The index counts as objects."""
         dtypes = (
-            self.extras[name].dtype if name in self.extras else self.frame.dtypes.get(name)
+            self.extras[name].dtype if name in self.extras else self.dtypes.get(name)
             for name in names
         )
         return any(getattr(dtype, "kind", "O") in kinds for dtype in dtypes)

@@ -8,7 +8,9 @@ each of them. The choice of `split` changes the speed, and no result beyond roun
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import pairwise
@@ -20,16 +22,18 @@ from plvc.design.basis import (
     Bases,
     Basis,
     DesignLayout,
+    TermBlock,
     basis_entries,
     count_below,
     tensor,
 )
 from plvc.design.rows import Rows, even_slices, pick, run_starts
-from plvc.design.source import CHUNK
+from plvc.design.source import CHUNK, Source, only
 
 BLOCK_VALUES = 2**18  # two megabytes; smaller blocks leave threads queueing for the lock
 BLOCK_COST = 7e4  # the interpreter's time for one block, in nanoseconds
 CELL_ROWS = 9000  # about the rows that fill a block
+REUSED_VALUES = 2**22  # 32 megabytes of a design may be held between passes
 LOOK_UP_ROWS = 2**14  # rows whose coefficients are looked up at a time
 
 # Rows that are built together, and edges among them. From one edge to the next they share a cell.
@@ -76,6 +80,13 @@ class Batch:
         if isinstance(self.which, slice):
             return slice(self.which.start + run.start, self.which.start + run.stop)
         return self.which[run]
+
+    def add_cross_products(self, gram: Floats) -> None:
+        """Add those of these rows to the (K + 1) x (K + 1) cross-products of [design, y]."""
+        for columns, run in zip(self.columns, self.runs, strict=True):
+            with_y = np.append(columns, -1)
+            values = self.transposed[:, run]
+            gram[with_y[:, None], with_y] += values @ values.T
 
     def for_each_row(self, columns: Ints) -> Ints:
         """Repeat some columns, blocks x c, for each row of their block: c x m."""
@@ -150,7 +161,9 @@ def _cell_numbers(layout: DesignLayout, rows: Rows, split: frozenset[int]) -> In
 def cell_order(layout: DesignLayout, rows: Rows) -> Ints | None:
     """Return the order in which rows are built fastest. None if their order makes no difference."""
     split = _plan(layout, min(len(rows), chunk_size(layout)))
-    return np.argsort(_cell_numbers(layout, rows, split), kind="stable") if split else None
+    if not split or _can_reuse(layout, rows, split):
+        return None
+    return np.argsort(_cell_numbers(layout, rows, split), kind="stable")
 
 
 def _by_cell(key: Ints, chosen: Ints | None, height: int) -> Iterator[Cells]:
@@ -192,12 +205,11 @@ def _evaluate(basis: Basis, z: Floats, edges: Ints, is_split: bool) -> tuple[Int
 def _build(
     layout: DesignLayout, rows: Rows, cells: Cells, split: frozenset[int], width: int
 ) -> Batch:
-    """Build rows of [W, P, Y]: Ahmad, Leelahanon and Li (2005), equations (6) and (7)."""
+    """Build rows of [W, P, 0]: Ahmad, Leelahanon and Li (2005), equations (6) and (7)."""
     which, edges = cells
     cell_count = len(edges) - 1
 
     # 1. Evaluate each basis once, however many parts share it.
-    y = pick(rows.y, which)
     z = {k: pick(rows.z[k], which) for k in {basis.index for basis in layout.bases}}
     bases = {
         basis: _evaluate(basis, z[basis.index], edges, is_split=basis.index in split)
@@ -205,7 +217,7 @@ def _build(
     }
 
     # 2. Multiply each part's regressor by its basis.
-    transposed = np.empty((width, len(y)))
+    transposed = np.empty((width, edges[-1]))
     columns = np.empty((cell_count, width - 1), dtype=np.intp)
     filled = 0
     for part, place in zip(layout.parts, layout.slices, strict=True):
@@ -225,25 +237,19 @@ def _build(
         np.multiply(values, x, out=transposed[target])
         columns[:, target] = place.start + functions
         filled += len(values)
-    transposed[-1] = y
+    transposed[-1] = 0.0
 
-    # 3. Take first differences, absorb effects and weight. Effects need all columns.
+    # 3. Take differences. A quasi-difference has a weight on the previous row.
     if rows.before is not None:
-        previous = _build(layout.plain, rows.before, cells, split, width)
-        transposed[:-1] -= previous.transposed[:-1]
-    # Rows that carry no levels are left as they are.
-    for table, codes in zip(layout.tables, rows.effects, strict=False):
-        transposed -= table.take(codes[which], axis=0).T
-    if rows.weights is not None:
-        transposed *= np.sqrt(pick(rows.weights, which))
+        previous = _build(layout, rows.before, cells, split, width).transposed
+        if rows.before.weights is not None:
+            previous *= np.sqrt(pick(rows.before.weights, which))
+        transposed -= previous
     return Batch(which=which, edges=edges, columns=columns, transposed=transposed)
 
 
-def batches(layout: DesignLayout, rows: Rows, in_order: bool = False) -> Iterator[Batch]:
-    """Yield batches that cover each row once; `in_order` gives full-width runs."""
-    if not len(rows):
-        return
-    split = frozenset() if in_order or layout.absorbed is not None else _plan(layout, len(rows))
+def _built(layout: DesignLayout, rows: Rows, split: frozenset[int]) -> Iterator[Batch]:
+    """Yield batches of the design as it is written, with no y, effects or weights."""
 
     def built(cells_of: Callable[[int], Iterator[Cells]], split: frozenset[int]) -> Iterator[Batch]:
         width = _width(layout, split)
@@ -261,6 +267,76 @@ def batches(layout: DesignLayout, rows: Rows, in_order: bool = False) -> Iterato
     stays = key == _cell_numbers(layout, rows.before, split)
     yield from built(partial(_by_cell, key, np.flatnonzero(stays)), split)
     yield from built(partial(_by_cell, np.zeros_like(key), np.flatnonzero(~stays)), frozenset())
+
+
+@dataclass
+class _Reused:
+    """A sample, and the `_built` batches that were last asked of it."""
+
+    rows: Rows
+    asked: tuple[tuple[TermBlock, ...], bool] | None = None  # the parts, and whether dense
+    batches: tuple[Batch, ...] = ()
+
+
+_reused: ContextVar[_Reused | None] = ContextVar("reused", default=None)
+
+
+@contextmanager
+def reusing_batches(source: Source[Rows]) -> Iterator[None]:
+    """Build a small sample's design only once for all the passes that are made meanwhile."""
+    is_one_chunk = not source.lazy and len(only(source)) <= 2 * CHUNK
+    token = _reused.set(_Reused(only(source)) if is_one_chunk else None)
+    try:
+        yield
+    finally:
+        _reused.reset(token)
+
+
+def _reused_for(rows: Rows) -> _Reused | None:
+    """Return what is being reused, if these rows differ from its own only in y and weights."""
+    reused = _reused.get()
+    if reused is None or len(rows) != len(reused.rows):
+        return None
+    own = reused.rows
+    return reused if rows.x is own.x and rows.z is own.z and rows.before is own.before else None
+
+
+def _can_reuse(layout: DesignLayout, rows: Rows, split: frozenset[int]) -> bool:
+    return _reused_for(rows) is not None and len(rows) * _width(layout, split) <= REUSED_VALUES
+
+
+def _written(layout: DesignLayout, rows: Rows, is_dense: bool) -> Iterable[Batch]:
+    """Return the `_built` batches. A tuple of them will be read again, and must not be changed."""
+    if not len(rows):
+        return ()
+    reused = _reused_for(rows)
+    if reused and reused.asked == (layout.parts, is_dense):
+        return reused.batches
+    split = frozenset() if is_dense else _plan(layout, len(rows))
+    if not (reused and _can_reuse(layout, rows, split)):
+        return _built(layout, rows, split)
+    reused.batches = tuple(_built(layout, rows, split))
+    reused.asked = (layout.parts, is_dense)
+    return reused.batches
+
+
+def batches(layout: DesignLayout, rows: Rows, in_order: bool = False) -> Iterator[Batch]:
+    """Yield batches that cover each row once; `in_order` gives full-width runs.
+
+    They are the caller's to overwrite.
+    """
+    written = _written(layout, rows, is_dense=in_order or layout.absorbed is not None)
+    for batch in written:
+        which = batch.which
+        transposed = batch.transposed.copy() if isinstance(written, tuple) else batch.transposed
+        transposed[-1] = pick(rows.y, which)
+        # Rows that carry no levels are left as they are.
+        for table, codes in zip(layout.tables, rows.effects, strict=False):
+            transposed -= table.take(codes[which], axis=0).T
+        if rows.weights is not None:
+            transposed *= np.sqrt(pick(rows.weights, which))
+        yield Batch(which=which, edges=batch.edges, columns=batch.columns, transposed=transposed)
+        del batch, transposed  # or they would stand beside the next ones
 
 
 def blocks(layout: DesignLayout, rows: Rows, in_order: bool = False) -> Iterator[Block]:
@@ -283,8 +359,11 @@ def dense_design(layout: DesignLayout, rows: Rows) -> Floats:
 def multiply(layout: DesignLayout, rows: Rows, coef: Floats) -> Floats:
     """Return design @ coef, times the roots of the weights."""
     product = np.empty((len(rows), *coef.shape[1:]))
-    for block in blocks(layout, rows):
-        product[block.which] = block.design @ coef[block.columns]
+    is_as_written = layout.absorbed is None and rows.weights is None
+    for batch in _written(layout, rows, False) if is_as_written else batches(layout, rows):
+        runs = zip(batch.runs, coef[batch.columns], strict=True)
+        pieces = [batch.transposed[:-1, run].T @ of_block for run, of_block in runs]
+        product[batch.which] = np.concatenate(pieces)
     return product
 
 

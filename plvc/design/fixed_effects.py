@@ -21,18 +21,15 @@ from scipy.sparse.csgraph import connected_components
 from plvc._typing import Floats, Ints
 from plvc.design.basis import DesignLayout, FixedEffects
 from plvc.design.blocks import batches, chunk_size
+from plvc.design.cross_products import factor_from_gram
 from plvc.design.levels import LevelWindow, add_by_level, chunks_in_runs, window_on
 from plvc.design.lstsq import RANK_TOLERANCE, factorise, triangle
 from plvc.design.rows import Rows, pick
 from plvc.design.schur import dummies_of
 from plvc.design.source import InMemory, Source, add, each_chunk
-from plvc.design.symmetric import eigh
 
 # Subtracting cross-products saves a pass over the rows, which matters from this many.
 GRAM_ROWS = 20_000
-# It loses digits as the effects explain more. If they leave at least this share of the squares of
-# every combination of columns, about eight of the sixteen digits survive.
-GRAM_SHARE = 1e-8
 # To test that a row is orthogonal to a space, this many random vectors of the space are enough.
 PROBES = 2
 
@@ -68,7 +65,8 @@ def absorb(
     # 4. Find R, from X'X - (D A)'(D A) if that is accurate, and otherwise by another pass.
     r_factor = None
     if nobs >= GRAM_ROWS:
-        r_factor = _factor_from_gram(gram - explained, np.where(lengths > 0, lengths, 1.0), layout)
+        # Effects always explain a constant whole.
+        r_factor = factor_from_gram(gram - explained, lengths, _constant_combinations(layout))
     if r_factor is None:
         r_factor = factorise(source, within)
 
@@ -95,8 +93,7 @@ def _sums_of_chunk(
     for batch in batches(layout, rows):
         values = batch.transposed
         columns = np.pad(batch.columns, ((0, 0), (0, 1)), constant_values=layout.size)  # and y
-        for of_block, run in zip(columns, batch.runs, strict=True):
-            gram[of_block[:, None], of_block] += values[:, run] @ values[:, run].T
+        batch.add_cross_products(gram)
 
         if rows.weights is not None:
             # A block carries one root of the weights, and the dummies carry the other.
@@ -130,26 +127,6 @@ def _sums(
 
     gram, tables = source.reduce(of_partition, add)
     return gram, tables
-
-
-def _factor_from_gram(gram: Floats, lengths: Floats, layout: DesignLayout) -> Floats | None:
-    """Return R with R'R = gram, or None if too few digits of `gram` are right.
-
-    `gram` is the cross-product of [design, y] after the effects, and `lengths` has the columns'
-    lengths before them. In units of those lengths, an eigenvalue of `gram` is what the effects
-    leave of the squares of a combination of columns.
-    """
-    # Effects always explain a constant whole. That is no loss of digits, so set it aside.
-    constants = lengths[:, None] * _constant_combinations(layout)
-    rotation = np.linalg.qr(constants, "complete")[0]
-    complement = rotation[:, constants.shape[1] :]
-
-    unit_gram = gram / np.outer(lengths, lengths)
-    shares, vectors = eigh(complement.T @ unit_gram @ complement)
-    if shares[0] > GRAM_SHARE:
-        unit_root = complement @ vectors * np.sqrt(shares)
-        return triangle(unit_root.T * lengths)
-    return None
 
 
 def _constant_combinations(layout: DesignLayout) -> Floats:

@@ -21,7 +21,7 @@ RANK_TOLERANCE = 1e-10  # share of a column's length that others must leave unex
 # Of equally good columns the earlier is kept: later ones are shortened by up to this share.
 TIE_BREAK = 1e-4
 MAX_UNBLOCKED_WIDTH = 40  # up to this many columns, QR is fastest a column at a time
-MANY_CONSTANTS = 16  # columns, from which they are worth merging apart from the curves'
+MANY_CONSTANTS = 16  # columns, from which they are worth factorising apart from the curves'
 REMEMBERED = 2**17  # values of rotations that are kept for later blocks
 
 
@@ -132,6 +132,14 @@ class Solution:
     gram: Floats | None = None
 
 
+def _thin_qr(tall: Floats) -> tuple[Floats, Floats]:
+    """Return Q and R. On a narrow block, SciPy's checks would take as long as the work."""
+    packed, scales, _, _ = lapack.dgeqrf(tall)
+    width = tall.shape[1]
+    upper = packed[:width] * _upper_mask(width)
+    return lapack.dorgqr(packed, scales, overwrite_a=True)[0], upper
+
+
 class Whitener:
     """Multiplies narrow blocks by `root`, and keeps them narrow.
 
@@ -143,6 +151,7 @@ class Whitener:
     def __init__(self, root: Floats | None):
         self.root = root
         self.known: dict[bytes, tuple[Floats, Floats]] = {}
+        self.leading: dict[int, tuple[Floats, Floats]] = {}  # Q and U of the first so many columns
 
     def __call__(self, columns: Ints, block: Floats) -> tuple[Floats, Floats | None]:
         """Return A and a rotation, or None, with block @ root[columns] = A @ rotation.T."""
@@ -154,10 +163,27 @@ class Whitener:
         if key in self.known:
             rotation, upper = self.known[key]
         else:
-            rotation, upper = linalg.qr(self.root[columns].T, mode="economic", check_finite=False)
+            rotation, upper = self._factors(self.root, columns)
             if (len(self.known) + 1) * rotation.size <= REMEMBERED:
                 self.known[key] = (rotation, upper)
         return (upper @ block.T).T, rotation
+
+    def _factors(self, root: Floats, columns: Ints) -> tuple[Floats, Floats]:
+        """Return Q and U. The constant terms lead in every block, so their part is found once."""
+        count = int(np.cumprod(columns == np.arange(len(columns))).sum())
+        if not MANY_CONSTANTS <= count < len(columns):
+            return _thin_qr(root[columns].T)
+        if count not in self.leading:
+            self.leading[count] = _thin_qr(root[:count].T)
+        leading_rotation, leading_upper = self.leading[count]
+
+        # A step of Gram and Schmidt's, for all the other columns together.
+        others = root[columns[count:]].T
+        along = leading_rotation.T @ others
+        rotation, upper = _thin_qr(others - leading_rotation @ along)
+        below = np.zeros((len(upper), count))
+        whole_upper = np.block([[leading_upper, along], [below, upper]])
+        return np.hstack([leading_rotation, rotation]), whole_upper
 
 
 def unit_columns(matrix: Floats) -> Floats:

@@ -61,6 +61,8 @@ class Rows:
         """Return some of the rows, which remember their positions in the whole sample."""
         if not isinstance(which, slice):
             which = which.astype(np.intp, copy=False)  # once, and not for each column
+        elif which == slice(0, len(self)):
+            return self
         if isinstance(self.start, np.ndarray):
             start = self.start[which]
         else:

@@ -11,6 +11,7 @@ from plvc.covariance.sandwich import Covariance, complete_meat, sandwich
 from plvc.covariance.small_sample import is_large_sample
 from plvc.covariance.types import CovType
 from plvc.data.sample import Sample
+from plvc.design.blocks import reusing_batches
 from plvc.design.problem import Problem
 from plvc.design.source import Source, serial_blas
 from plvc.estimators.base import Estimate, Estimator, Influences, RowsSeparated, features_of
@@ -126,11 +127,12 @@ def fit_sample(
 ) -> Fit:
     """Estimate, then infer. The inverse of any `variance` replaces the sample's weights."""
     estimator.require(*features_of(sample.problem))
-    with serial_blas():
+    with serial_blas(), reusing_batches(sample.problem.source):
         sample, problem, estimate = _estimate(sample, variance, estimator, cov_type)
         estimate = replace(
             estimate, description=estimate.estimator.describe(problem, estimate, cov_type)
         )
+        inference = infer(sample, problem, estimate, estimate.influences, cov_type, use_t)
     return Fit(
         encoding=sample.encoding,
         terms=problem.terms,
@@ -144,7 +146,7 @@ def fit_sample(
         ),
         weighted=sample.request.weights is not None,
         estimate=estimate,
-        inference=infer(sample, problem, estimate, estimate.influences, cov_type, use_t),
+        inference=inference,
         descriptives=Descriptives(problem, weighted_means=True, family=estimate.estimator.family),
         variance=variance,
         sample=sample,

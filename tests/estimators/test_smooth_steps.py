@@ -15,7 +15,12 @@ from plvc.covariance.types import INDEPENDENT
 from plvc.design.blocks import dense_design
 from plvc.design.source import only
 from plvc.estimators.smooth import smoothness_selection as selection
-from plvc.estimators.smooth.averaging import ErrorModel, confounder_directions, posterior
+from plvc.estimators.smooth.averaging import (
+    Diagonalised,
+    ErrorModel,
+    confounder_directions,
+    posterior,
+)
 from plvc.estimators.smooth.penalised_least_squares import (
     PenalisedRegression,
     SmoothingPenalty,
@@ -76,7 +81,7 @@ def test_the_average_equals_that_of_separate_ridge_fits():
             weights.append(weight * np.exp(log_mass) * density)
             inverses.append(np.linalg.inv(information + np.linalg.inv(prior)))
 
-    inverse, spread = posterior(information, score, family, sizes, log_masses)
+    inverse, spread = posterior(Diagonalised.of(information, family), score, sizes, log_masses)
     close(inverse, np.average(inverses, axis=0, weights=weights), 1e-5)
     close(spread, np.cov(np.transpose(inverses @ score), aweights=weights, ddof=0), 1e-5)
 

@@ -21,6 +21,7 @@ from plvc._typing import Floats
 from plvc.covariance.influence import Influence, RegressionScores
 from plvc.design.basis import DesignLayout
 from plvc.design.blocks import chunk_size, multiply
+from plvc.design.cross_products import factorise_by_gram
 from plvc.design.problem import Problem
 from plvc.design.rows import Rows, even_slices
 from plvc.design.source import Source, add, by_row, each, scan
@@ -57,6 +58,7 @@ class WorkingProblem:
     problem: Problem
     layout: DesignLayout  # with the absorbed effects under the working weights
     r_factor: Floats
+    needs_qr: bool = True  # whether cross-products were too inaccurate, or were not tried
 
 
 def in_pieces(
@@ -123,7 +125,7 @@ def working_rows(family: Family, rows: Rows, eta: Floats, newton: bool = False) 
     The score, weight times (response - eta), is the same.
     """
     slope = np.maximum(family.slope(eta), LEAST_SLOPE)
-    variance = np.maximum(family.variance(eta), LEAST_SLOPE)
+    variance = slope if family.has_canonical_link else np.maximum(family.variance(eta), LEAST_SLOPE)
     resid = family.residual(rows.y, eta)
     weights: Floats = slope * (slope / variance)  # the square of a huge mean would overflow
     step = resid / slope
@@ -151,6 +153,7 @@ class Likelihood:
     family: Family
     problem: Problem
     layout: DesignLayout
+    needs_qr: bool = False  # as an earlier working problem did, so later ones need not find it out
 
     def at(self, coef: Floats, effects: tuple[Floats, ...]) -> Iterate:
         """Evaluate eta and the deviance."""
@@ -177,17 +180,20 @@ class Likelihood:
             mass=float(masses.sum()),
         )
 
-    def start(self) -> Iterate:
-        """Return the family's first eta.
+    def start(self, eta: Source[Floats] | None = None) -> Iterate:
+        """Return a first iterate at some eta, by default the family's own.
 
         No coefficients give that eta, so its deviance counts as infinite.
         """
         family = self.family
-        mean = scan(self.problem.source, lambda rows: float(rows.y.sum())) / self.problem.nobs
+        source = self.problem.source
+        if eta is None:
+            mean = scan(source, lambda rows: float(rows.y.sum())) / self.problem.nobs
+            eta = source.map(lambda rows: family.start(rows.y, mean))
         return Iterate(
             coef=np.zeros(self.layout.size),
             effects=tuple(np.zeros(levels) for levels in self.problem.effects),
-            eta=self.problem.source.map(lambda rows: family.start(rows.y, mean)),
+            eta=eta,
             deviance=np.inf,
         )
 
@@ -219,6 +225,10 @@ class Likelihood:
         problem = self.problem.with_source(
             source.map(joined, in_pieces(reweighted, source, iterate.eta))
         )
+        if not (self.needs_qr or problem.effects):
+            r_factor = factorise_by_gram(problem.source, self.layout)
+            if r_factor is not None:
+                return WorkingProblem(problem, self.layout, r_factor, needs_qr=False)
         layout, r_factor = problem.factorise(self.layout)
         return WorkingProblem(problem=problem, layout=layout, r_factor=r_factor)
 

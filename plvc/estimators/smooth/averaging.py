@@ -21,7 +21,7 @@ from scipy import special
 
 from plvc._typing import Floats
 from plvc.design.lstsq import RANK_TOLERANCE
-from plvc.design.symmetric import eigh
+from plvc.design.symmetric import eigh, is_positive_definite
 from plvc.estimators.smooth.priors import CurvePrior, PriorFamily, block_diagonal
 from plvc.tuning import (
     DIFFUSE,
@@ -86,30 +86,43 @@ def _size_prior(sizes: Floats, scale: float, shape: float) -> Floats:
     return np.asarray(log_mass)
 
 
+@dataclass(frozen=True)
+class Diagonalised:
+    """Each member's q axes, on which its prior and a component's information are both diagonal."""
+
+    axes: Floats  # members x q x q: the e_i of (11), in rows
+    eigenvalues: Floats  # members x q: the lambda_i
+    weights: Floats  # members: their prior weights
+
+    @classmethod
+    def of(cls, information: Floats, family: PriorFamily) -> "Diagonalised":
+        """Find the axes, which is most of the work of a small fit."""
+        transposed = family.roots.transpose(0, 2, 1)
+        eigenvalues, rotations = eigh(transposed @ information @ family.roots)
+        return cls(rotations.transpose(0, 2, 1) @ transposed, eigenvalues.clip(0), family.weights)
+
+
 def posterior(
-    information: Floats, score: Floats, family: PriorFamily, sizes: Floats, log_mass: Floats
+    members: Diagonalised, score: Floats, sizes: Floats, log_mass: Floats
 ) -> tuple[Floats, Floats]:
     """Average one component's ridge fits over members and sizes: equations (11) and (12).
 
     At unit error variance, score ~ N(information @ coefficients, information). Return the
     posterior mean of (information + penalty)^-1, and the covariance of the ridge fits: each q x q.
     """
-    # On a member's q axes, its prior and the information are both diagonal.
-    transposed = family.roots.transpose(0, 2, 1)
-    eigenvalues, rotations = eigh(transposed @ information @ family.roots)
-    axes = rotations.transpose(0, 2, 1) @ transposed  # members x q x q: the e_i, in rows
-    axis_scores = (axes @ score)[:, None]
+    axes = members.axes
+    axis_scores = (axes @ score)[..., None]  # members x q x 1
 
-    # (11) Arrays are now members x sizes x q. A score's variance is lambda * widening. Its density
-    # is taken over that at a size of zero, which is the same for every member.
-    widening = 1 + sizes[:, None] ** 2 * eigenvalues.clip(0)[:, None]
-    shrinkage = sizes[:, None] ** 2 / widening
-    log_evidence = np.sum(shrinkage * axis_scores**2 - np.log(widening), axis=2) / 2
-    weights = special.softmax(log_evidence + np.log(family.weights)[:, None] + log_mass)
+    # (11) Arrays are members x sizes x q. Over its value at a size of zero, which is the same for
+    # every member, a score's variance is 1 + size^2 lambda = size^2 / shrinkage.
+    shrinkage = 1 / (sizes[:, None] ** -2 + members.eigenvalues[:, None])
+    log_widening = 2 * len(score) * np.log(sizes) - np.log(shrinkage) @ np.ones(len(score))
+    log_evidence = ((shrinkage @ axis_scores**2)[..., 0] - log_widening) / 2
+    weights = special.softmax(log_evidence + np.log(members.weights)[:, None] + log_mass)
 
     # (12)
-    inverse = _weighted_square(axes, np.sum(weights[..., None] * shrinkage, axis=1))
-    deviations = (shrinkage * axis_scores) @ axes - inverse @ score
+    inverse = _weighted_square(axes, weights[:, None] @ shrinkage)
+    deviations = shrinkage @ (axis_scores * axes) - inverse @ score
     return inverse, _weighted_square(deviations, weights)
 
 
@@ -147,9 +160,9 @@ def _partial_likelihood(ridge: RidgeFit, gram: Floats, place: slice) -> tuple[Fl
 
     That is the information J_j of equation (10), and its score t_j in the units of y.
     """
-    block = ridge.inverse[place, place]
-    partialling = np.linalg.solve(block, ridge.inverse[place])  # times D'y, it gives the score
-    return _symmetric(partialling @ gram[:, place]), np.linalg.solve(block, ridge.coef[place])
+    right = np.column_stack([ridge.inverse[place] @ gram[:, place], ridge.coef[place]])
+    solved = np.linalg.solve(ridge.inverse[place, place], right)
+    return _symmetric(solved[:, :-1]), solved[:, -1]
 
 
 def _effective_penalty(precision: Floats, information: Floats, least: float) -> Floats:
@@ -157,7 +170,10 @@ def _effective_penalty(precision: Floats, information: Floats, least: float) -> 
 
     It is positive, but may round below `least` where the data are all but exact.
     """
-    values, vectors = eigh(precision - information)
+    penalty = precision - information
+    if is_positive_definite(penalty, least):
+        return penalty
+    values, vectors = eigh(penalty)
     return np.asarray(vectors * np.maximum(values, least) @ vectors.T)
 
 
@@ -186,6 +202,9 @@ def average(
 
     ridge = _ridge(r_factor, df, errors, gram, moment, start)
     score_spread = np.zeros_like(gram)
+    # A component's information changes only with the penalties of the others that have some.
+    is_alone = not design[:, edges[1] : edges[-1]].any()
+    unchanging: dict[int, Diagonalised] = {}
     for _ in range(sweeps):
         penalty = start.copy()
         sizes = _size_grid(df, _mean_square(r_factor[:, -1], df) / ridge.variance)
@@ -194,7 +213,10 @@ def average(
             place = slice(edges[k], edges[k + 1])
             information, score = _partial_likelihood(ridge, gram, place)
             log_mass = _size_prior(sizes, scale, family.shape)
-            inverse, spread = posterior(information, score / deviation, family, sizes, log_mass)
+            members = unchanging.get(k) or Diagonalised.of(information, family)
+            if is_alone:
+                unchanging[k] = members
+            inverse, spread = posterior(members, score / deviation, sizes, log_mass)
 
             precision = _symmetric(np.linalg.inv(_symmetric(inverse)))
             score_spread[place, place] = precision @ spread @ precision
