@@ -4,26 +4,30 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import Chebyshev
 from scipy import special
 
 from plvc._typing import Floats
 from plvc.tuning import BAND_DRAWS
 
 _SEED = 2005  # fixed, so that the same call gives the same band
-EXPANDED_DF = 2000  # from here, three terms in 1 / df give a quantile of t to about 12 digits
+NODES = 33  # in 1 / df, between which a quantile of t is interpolated to about ten digits
 
 
 def pointwise_critical(alpha: float, df: Floats | float | None) -> Any:
     """Return the two-sided critical value of t with each `df`, or of the normal."""
     if df is None:
         return -special.ndtri(alpha / 2)
-    if np.size(df) > 1 and np.min(df) > EXPANDED_DF:  # Fisher's series is ten times as fast
-        z = -special.ndtri(alpha / 2)
-        first = (z**3 + z) / 4
-        second = (5 * z**5 + 16 * z**3 + 3 * z) / 96
-        third = (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384
-        return z + (first + (second + third / df) / df) / df
-    return -special.stdtrit(df, alpha / 2)
+    least = np.min(df, initial=1 / np.finfo(float).eps)
+    if np.size(df) <= 10 * NODES or not least >= 1:
+        return -special.stdtrit(df, alpha / 2)
+
+    # A prediction has its own df in every row, and SciPy searches for each quantile.
+    def log_critical(inverse_df: Floats) -> Any:
+        return np.log(-special.stdtrit(1 / inverse_df, alpha / 2))
+
+    series = Chebyshev.interpolate(log_critical, NODES - 1, domain=[0, 1 / least])
+    return np.exp(series.trim(1e-13)(1 / np.asarray(df)))
 
 
 @lru_cache(maxsize=1)

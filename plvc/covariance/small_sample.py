@@ -170,8 +170,9 @@ def _squared_norms(left: Floats, right: Floats) -> Floats:
     """Return |left_g' right_g|^2 by column of `right`, summed over a stack of clusters."""
     _, size, width = left.shape
     if size < width:  # then m x m products are the smaller
-        return np.asarray(np.sum(right * (left @ left.swapaxes(1, 2) @ right), axis=(0, 1)))
-    return np.asarray(np.sum((left.swapaxes(1, 2) @ right) ** 2, axis=(0, 1)))
+        return np.asarray(np.einsum("gmq,gmq->q", right, left @ left.swapaxes(1, 2) @ right))
+    products = left.swapaxes(1, 2) @ right
+    return np.asarray(np.einsum("gkq,gkq->q", products, products))
 
 
 def _of_clusters(
@@ -181,8 +182,11 @@ def _of_clusters(
     sums = np.zeros((2, len(tests.counts)))
     rank = len(tests.directions)
     for stack in weighty_blocks(influence, rows, effects, tests.slight_leverage):
-        weights = stack.matrix[..., :rank] @ tests.directions  # G x m x estimates
-        squared_traces = np.sum(tests.by_test(np.sum(weights**2, axis=1)) ** 2, axis=0)
+        clusters, size, _ = stack.matrix.shape
+        scores = stack.matrix[..., :rank].reshape(-1, rank)  # one product for all the clusters
+        weights = (scores @ tests.directions).reshape(clusters, size, -1)  # G x m x estimates
+        traces = tests.by_test(np.einsum("gmq,gmq->gq", weights, weights))
+        squared_traces = np.sum(traces**2, axis=0)
         traces_of_squares = squared_traces.copy()  # which is right for one estimate
         for k, (start, count) in enumerate(zip(tests.starts, tests.counts, strict=True)):
             if count > 1:

@@ -28,8 +28,6 @@ from plvc.design.rows import Rows, pick
 from plvc.design.schur import dummies_of
 from plvc.design.source import InMemory, Source, add, each_chunk
 
-# Subtracting cross-products saves a pass over the rows, which matters from this many.
-GRAM_ROWS = 20_000
 # To test that a row is orthogonal to a space, this many random vectors of the space are enough.
 PROBES = 2
 
@@ -43,9 +41,7 @@ class Demeaned:
     lengths: Floats  # of the columns of X itself
 
 
-def absorb(
-    source: Source[Rows], layout: DesignLayout, sizes: tuple[int, ...], df: int, nobs: int
-) -> Demeaned:
+def absorb(source: Source[Rows], layout: DesignLayout, sizes: tuple[int, ...], df: int) -> Demeaned:
     """Remove effects, with `sizes` levels each and `df` in all, from a design's K columns and y.
 
     Let X = [design, y], n x (K + 1), and D be the dummies, each row times the root of its weight.
@@ -63,10 +59,8 @@ def absorb(
     within = replace(layout, absorbed=absorbed)
 
     # 4. Find R, from X'X - (D A)'(D A) if that is accurate, and otherwise by another pass.
-    r_factor = None
-    if nobs >= GRAM_ROWS:
-        # Effects always explain a constant whole.
-        r_factor = factor_from_gram(gram - explained, lengths, _constant_combinations(layout))
+    # Effects always explain a constant whole.
+    r_factor = factor_from_gram(gram - explained, lengths, _constant_combinations(layout))
     if r_factor is None:
         r_factor = factorise(source, within)
 

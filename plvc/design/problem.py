@@ -157,7 +157,7 @@ class Problem:
 
     def _transformed(self, layout: DesignLayout) -> Demeaned:
         if self.effects:
-            return absorb(self.source, layout.plain, self.effects, self.absorbed_df, self.nobs)
+            return absorb(self.source, layout.plain, self.effects, self.absorbed_df)
         r_factor = factorise(self.source, layout)
         if self.undifferenced is None:
             return Demeaned(

@@ -9,6 +9,7 @@ from plvc.covariance.bands import pointwise_critical
 
 
 @pytest.mark.parametrize("alpha", [0.5, 0.05, 1e-4])
-def test_many_degrees_of_freedom_give_the_quantile_of_t(alpha):
-    df = np.array([2001.0, 1e4, 1e6])
-    close(special.stdtr(df, -pointwise_critical(alpha, df)) * 2 / alpha, np.ones(3), 1e-9)
+@pytest.mark.parametrize("least", [0.3, 1, 4, 2001])
+def test_many_degrees_of_freedom_give_the_quantile_of_t(alpha, least):
+    df = np.geomspace(least, 1e6, 1000)
+    close(special.stdtr(df, -pointwise_critical(alpha, df)) * 2 / alpha, np.ones(1000), 1e-8)

@@ -46,7 +46,7 @@ class Literal:
         layout = DesignLayout(
             (TermBlock(column=1), TermBlock(column=0, bases=(spline,), varying=True))
         )
-        within = absorb(self.source, layout, SIZES, df=sum(SIZES) - 1, nobs=NOBS)
+        within = absorb(self.source, layout, SIZES, df=sum(SIZES) - 1)
         self.influence = regression_influence(least_squares(within.layout, within.r_factor), NOBS)
 
         dummies = np.hstack([np.eye(size)[k] for size, k in zip(SIZES, effects, strict=True)])

@@ -6,7 +6,7 @@ from awkward import assert_close
 from panels import bases, panel, public, written_out
 
 from plvc import PLVC, PLVCError, PLVCWarning
-from plvc.design import fixed_effects, schur
+from plvc.design import cross_products, schur
 
 MODEL = "y ~ w + vc(x, by=z, df=5)"
 GRID = np.linspace(0.1, 0.9, 5)
@@ -84,14 +84,14 @@ def test_effects_equal_dummies():
 
 
 @pytest.mark.parametrize("model", [MODEL, "y ~ w + vc(x, by=z)"])
-@pytest.mark.parametrize(("gram_rows", "direct"), [(0, 600), (10**9, 0), (0, 0)])
+@pytest.mark.parametrize(("gram_share", "direct"), [(2, 600), (2, 0), (1e-8, 0)])
 @pytest.mark.parametrize("size", [0.0, 1e6])
 def test_every_solver_gives_one_answer_whatever_the_effects(
-    monkeypatch, model, gram_rows, direct, size
+    monkeypatch, model, gram_share, direct, size
 ):
     data, formula = panel(kept=0.8), f"{model} | firm + year + shift"
     exact = PLVC.from_formula(formula, data).fit()
-    monkeypatch.setattr(fixed_effects, "GRAM_ROWS", gram_rows)
+    monkeypatch.setattr(cross_products, "GRAM_SHARE", gram_share)
     monkeypatch.setattr(schur, "DIRECT_LEVELS", direct)
     moved = data.assign(y=data.y + size * (np.sin(data.firm) + np.cos(data.year)))
     res = PLVC.from_formula(formula, moved).fit()

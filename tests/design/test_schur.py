@@ -6,7 +6,7 @@ from common import close
 from panels import panel
 
 from plvc import PLVC
-from plvc.design import fixed_effects, levels, schur
+from plvc.design import cross_products, fixed_effects, levels, schur
 from plvc.design.basis import DesignLayout, Spline, TermBlock
 from plvc.design.blocks import dense_design
 from plvc.design.fixed_effects import usual_df
@@ -30,12 +30,12 @@ SOLVERS = {
 @pytest.mark.parametrize("sizes", [(30,), (6, 30), (200, 9), (12, 30, 5)])
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("run_values", [20, 10**6])
-@pytest.mark.parametrize("gram_rows", [0, 10**9])
-def test_absorbing_is_projecting_on_dummies(monkeypatch, sizes, solver, run_values, gram_rows):
+@pytest.mark.parametrize("gram_share", [1e-8, 2], ids=["cross-products", "QR"])
+def test_absorbing_is_projecting_on_dummies(monkeypatch, sizes, solver, run_values, gram_share):
     for name, value in SOLVERS[solver].items():
         monkeypatch.setattr(schur, name, value)
     monkeypatch.setattr(levels, "RUN_VALUES", run_values)
-    monkeypatch.setattr(fixed_effects, "GRAM_ROWS", gram_rows)
+    monkeypatch.setattr(cross_products, "GRAM_SHARE", gram_share)
     nobs = 600
     rng = np.random.default_rng(0)
     rows = Rows(
@@ -53,7 +53,7 @@ def test_absorbing_is_projecting_on_dummies(monkeypatch, sizes, solver, run_valu
     expected = columns - indicators @ np.linalg.lstsq(indicators, columns, rcond=1e-10)[0]
 
     df = usual_df(sizes)
-    within = fixed_effects.absorb(InMemory(rows), LAYOUT, sizes, df, nobs)
+    within = fixed_effects.absorb(InMemory(rows), LAYOUT, sizes, df)
 
     close(dense_design(within.layout, rows), expected[:, :-1], 1e-10)
     close(within.r_factor.T @ within.r_factor, expected.T @ expected, 1e-10)

@@ -30,9 +30,9 @@ import numpy as np
 
 from plvc._typing import Floats
 from plvc.covariance.influence import RegressionScores
-from plvc.covariance.scores import regressors_times
+from plvc.covariance.scores import weighted_total
 from plvc.design.basis import DesignLayout, TermBlock
-from plvc.design.blocks import dense_step
+from plvc.design.blocks import chunk_size
 from plvc.design.fixed_effects import is_nested
 from plvc.design.lstsq import RANK_TOLERANCE, Solution, solve
 from plvc.design.problem import Problem
@@ -68,10 +68,6 @@ def has_bias(problem: Problem) -> bool:
     return problem.family.has_incidental_bias and bool(problem.effects)
 
 
-def _weights(rows: Rows) -> Floats:
-    return rows.weights_or_ones
-
-
 def share_dispersion(problem: Problem, pearson_chi2: float, df_resid: float) -> float | None:
     """Return phi in Var(y) = phi V(mu) / weight for a share, and None for a yes or no."""
     if known_dispersion(problem.family, problem) is not None:
@@ -83,7 +79,7 @@ def trials(problem: Problem, dispersion: float | None) -> float:
     """Count the yeses and noes that the rows are worth: at least one each."""
     if dispersion is None:
         return problem.nobs
-    total = float(scan(problem.source, lambda rows: _weights(rows).sum()))
+    total = float(scan(problem.source, lambda rows: rows.weights_or_ones.sum()))
     return max(total / dispersion, problem.nobs)
 
 
@@ -114,9 +110,11 @@ class EffectNoise:
         sizes = problem.effects
 
         def level_sums(rows: Rows, eta: Floats) -> tuple[Floats, ...]:
-            information = _weights(working_rows(family, rows, eta))
-            squares = information * (_weights(rows) if dispersion is None else dispersion)
-            counts = 1.0 if dispersion is None else np.maximum(_weights(rows) / dispersion, 1.0)
+            information = working_rows(family, rows, eta).weights_or_ones
+            squares = information * (rows.weights_or_ones if dispersion is None else dispersion)
+            counts = (
+                1.0 if dispersion is None else np.maximum(rows.weights_or_ones / dispersion, 1.0)
+            )
             terms = (information, squares, information**2 / counts)
             return tuple(
                 np.array([np.bincount(levels, term, size) for term in terms], dtype=float)
@@ -147,7 +145,7 @@ class EffectNoise:
         """Return the xi of (1)."""
         family = self.family
         variance = at_levels(self.variances, rows)
-        scale = _weights(rows) if self.dispersion is None else self.dispersion
+        scale = rows.weights_or_ones if self.dispersion is None else self.dispersion
         covariance = scale * at_levels(self.inverse_information, rows)
 
         slope = np.maximum(family.slope(eta), LEAST_SLOPE)
@@ -215,13 +213,14 @@ def _bias(problem: Problem, iterate: Iterate, newton: Solution, dispersion: floa
     def moments(rows: Rows) -> Floats:
         eta = rows.named["eta"]
         observed = working_rows(family, rows, eta, newton=not family.has_canonical_link)
-        whitened, _ = regressors_times(design, observed, newton.root)
-        weights = _weights(working_rows(family, rows, eta))
-        # The whitened rows carry a root of their observed information.
-        return np.asarray(weights / np.sqrt(_weights(observed)) * noise.shift(rows, eta) @ whitened)
+        weights = working_rows(family, rows, eta).weights_or_ones
+        # The regressors carry a root of their observed information.
+        by_row = weights / np.sqrt(observed.weights_or_ones) * noise.shift(rows, eta)
+        return weighted_total(design, observed, by_row, width=newton.layout.size)
 
     source = problem.source.map(lambda rows, eta: replace(rows, named={"eta": eta}), iterate.eta)
-    return np.asarray(newton.root @ scan(source, moments, step=dense_step(newton.layout.size)))
+    total = scan(source, moments, step=chunk_size(newton.layout))
+    return np.asarray(newton.root @ (total @ newton.root))
 
 
 def _extrapolated(images: list[Floats], gaps: list[Floats]) -> Floats:
@@ -265,7 +264,7 @@ def corrected(problem: Problem, maximum: IRLSResult, penalty: Floats | None) -> 
     likelihood = Likelihood(family=problem.family, problem=problem, layout=layout)
     if penalty is None:
         penalty = np.zeros((0, layout.size))
-    information = scan(maximum.working.problem.source, lambda rows: _weights(rows).sum())
+    information = scan(maximum.working.problem.source, lambda rows: rows.weights_or_ones.sum())
     to_eta = maximum.working.r_factor[:, :-1] / np.sqrt(information)
 
     coef = maximum.solution.coef * (1 - 1 / length)

@@ -70,8 +70,8 @@ def _symmetric(matrix: Floats) -> Floats:
 
 def _weighted_square(vectors: Floats, weights: Floats) -> Floats:
     """Return the sum of weight * vector vector', for vectors along the last axis."""
-    rows = vectors.reshape(-1, vectors.shape[-1])
-    return np.asarray((rows * weights.reshape(-1, 1)).T @ rows)
+    rows = vectors.reshape(-1, vectors.shape[-1]) * np.sqrt(weights).reshape(-1, 1)
+    return np.asarray(rows.T @ rows)  # BLAS sees the symmetry, and halves the work
 
 
 def _size_prior(sizes: Floats, scale: float, shape: float) -> Floats:
