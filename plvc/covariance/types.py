@@ -17,7 +17,7 @@ from plvc.covariance.meat import Meat, by_cluster, cluster_meat, gram_of, omega
 from plvc.covariance.non_nested import ALL_NESTED, non_nested_effects
 from plvc.covariance.panel_lags import chosen_panel_meat, chosen_period_meat
 from plvc.covariance.prewhitening import prewhitened_meat
-from plvc.covariance.scores import estfun, rows_in_a_chunk
+from plvc.covariance.scores import estfun
 from plvc.covariance.survey import survey_meat, survey_scores
 from plvc.covariance.units import (
     UnitScores,
@@ -27,9 +27,10 @@ from plvc.covariance.units import (
     two_way_scores,
     unit_block_scores,
 )
+from plvc.design.blocks import dense_step
 from plvc.design.problem import Problem
 from plvc.design.rows import Rows
-from plvc.design.source import scan_clusters
+from plvc.design.source import CHUNK, scan_clusters
 from plvc.design.symmetric import eigh
 from plvc.exceptions import PLVCError, counted
 
@@ -262,7 +263,8 @@ class Clustered(CovType):
             sums = by_cluster(terms, rows)
             return np.array([np.vdot(sums, sums), np.vdot(terms, terms)])
 
-        return scan_clusters(problem.source, (0,), both, 2 * rows_in_a_chunk(moves))
+        step = min(dense_step(len(moves.coef)), CHUNK // 2)  # the moves are narrow, unlike scores
+        return scan_clusters(problem.source, (0,), both, step)
 
     def unit_scores(self, problem: Problem, influence: Influence) -> UnitScores:
         if self.ways == 2:

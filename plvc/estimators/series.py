@@ -322,10 +322,12 @@ def _nearly_spanned(problem: Problem, solution: Solution, r_factor: Floats) -> I
         _, rest = unexplained(regressors, design[:, constants])
         return np.asarray(np.sum(rest**2, axis=0))
 
+    as_fitted = squares_left_by(design[:, layout.varying])
+    if (as_fitted >= NEARLY_SPANNED * np.sum(design[:, constants] ** 2, axis=0)).all():
+        return
     places = zip(layout.parts, layout.slices, strict=True)
     flat_curves = [design[:, place] @ part.flat for part, place in places if part.varying]
     if_flat = squares_left_by(np.column_stack(flat_curves))
-    as_fitted = squares_left_by(design[:, layout.varying])
     names = [name for part_names in problem.names for name in part_names]
     if weak := [names[k] for k in constants[as_fitted < NEARLY_SPANNED * if_flat]]:
         yield (
