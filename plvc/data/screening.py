@@ -316,7 +316,7 @@ def _contents(value: Value, keep: Mask, all_kept: bool) -> Contents:
             return Contents(kind=Kind("labels"))
         used = np.flatnonzero(np.bincount(value.data[keep]))
         return Contents(kind=Kind("labels"), present=frozenset(kind.labels[used].tolist()))
-    data = value.data if all_kept else value.data[keep]
+    data = value.data if all_kept else value.data.compress(keep, axis=0)
     if data.ndim == 1:
         used = np.flatnonzero(np.bincount(data))[: MAX_COLUMNS + 1]
         present = frozenset(kind.labels[k] for k in used)

@@ -257,6 +257,8 @@ def run(
     for truths_as_floats in (False, True) if has_na else (False,):
         code = partial(compute, truths_as_floats=truths_as_floats)
         try:
+            if source == "C(_c0)":  # which computes nothing, and so cannot overflow
+                return finish(code(_in_64_bits))
             with np.errstate(all="ignore"):
                 return finish(code(_as_floats) if floats_serve else _run_on_integers(code, whole))
         except PLVCError:

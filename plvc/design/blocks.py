@@ -83,10 +83,10 @@ class Batch:
 
     def add_cross_products(self, gram: Floats) -> None:
         """Add those of these rows to the (K + 1) x (K + 1) cross-products of [design, y]."""
-        for columns, run in zip(self.columns, self.runs, strict=True):
-            with_y = np.append(columns, -1)
+        with_y = np.column_stack([self.columns, np.full(len(self.columns), -1)])
+        for columns, run in zip(with_y, self.runs, strict=True):
             values = self.transposed[:, run]
-            gram[with_y[:, None], with_y] += values @ values.T
+            gram[columns[:, None], columns] += values @ values.T
 
     def for_each_row(self, columns: Ints) -> Ints:
         """Repeat some columns, blocks x c, for each row of their block: c x m."""
@@ -315,6 +315,8 @@ def _written(layout: DesignLayout, rows: Rows, is_dense: bool) -> Iterable[Batch
     split = frozenset() if is_dense else _plan(layout, len(rows))
     if not (reused and _can_reuse(layout, rows, split)):
         return _built(layout, rows, split)
+    reused.batches = ()  # or the old ones would stand beside the new
+    reused.asked = None
     reused.batches = tuple(_built(layout, rows, split))
     reused.asked = (layout.parts, is_dense)
     return reused.batches

@@ -126,6 +126,7 @@ def _patsy_tree(text: str) -> Any:
     return parse_formula(text)
 
 
+@lru_cache(maxsize=16)  # a simulation reads the same formula again and again
 def expand_terms(text: str) -> tuple[Terms, Terms]:
     """Expand patsy's operators, and return the terms left of ~ and those right of it."""
 

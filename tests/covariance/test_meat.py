@@ -9,7 +9,7 @@ from plvc.covariance import cluster_blocks
 from plvc.covariance.influence import regression_influence
 from plvc.covariance.jackknife import jackknife_meat, left_out_resid
 from plvc.covariance.meat import cluster_meat, omega
-from plvc.covariance.scores import regressors_times, whitened
+from plvc.covariance.scores import regressors_times, weighted_total, whitened
 from plvc.covariance.types import Clustered
 from plvc.design.basis import DesignLayout, Spline, TermBlock
 from plvc.design.blocks import dense_design
@@ -79,6 +79,13 @@ def test_combinations_are_those_of_the_absorbed_design(literal, count):
     )
     np.testing.assert_allclose(scores, literal.design[:count] @ basis, atol=1e-9)
     np.testing.assert_allclose(resid, literal.resid[:count], atol=1e-9)
+
+
+def test_a_weighted_total_is_that_of_the_absorbed_design(literal):
+    multipliers = np.random.default_rng(1).normal(size=NOBS)
+    width = literal.design.shape[1]
+    total = weighted_total(literal.influence.scores, literal.rows, multipliers, width)
+    np.testing.assert_allclose(total, multipliers @ literal.design, atol=1e-9)
 
 
 def test_scattered_levels_are_combined_a_few_at_a_time(literal, monkeypatch):

@@ -7,7 +7,7 @@ import pytest
 from plvc import PLVC
 from plvc.design import blocks
 from plvc.design.basis import kronecker
-from plvc.design.lstsq import MANY_CONSTANTS, factor_rows
+from plvc.design.lstsq import MANY_CONSTANTS, Whitener, factor_rows, independent_columns
 from plvc.design.source import only
 
 
@@ -37,3 +37,31 @@ def test_the_kronecker_product_is_numpys(shape):
     first = rng.normal(size=(2, 5))
     second = rng.normal(size=shape)
     np.testing.assert_array_equal(kronecker([first, second]), np.kron(first, second))
+
+
+@pytest.mark.parametrize("leading", [2, MANY_CONSTANTS + 4])
+@pytest.mark.parametrize("dropped", [[], [1], [35]])
+def test_whitened_blocks_have_the_rows_of_the_full_product(leading, dropped):
+    rng = np.random.default_rng(0)
+    root = rng.normal(size=(50, 45))
+    root[dropped] = 0.0
+    root[36] = 1e4 * root[0] + root[36]  # all but spanned by a leading column
+    whiten = Whitener(root)
+    for others in ([34, 35, 36], [35, 36, 37]):
+        columns = np.array([*range(leading), *others])
+        block = rng.normal(size=(7, len(columns)))
+        full = block @ root[columns]
+
+        narrow, rotation = whiten(columns, block)
+
+        np.testing.assert_allclose(narrow @ rotation.T, full, atol=1e-9)
+        np.testing.assert_allclose(narrow @ narrow.T, full @ full.T, rtol=1e-10)
+
+
+@pytest.mark.parametrize(("left", "is_kept"), [(0, False), (1e-11, False), (1e-9, True), (1, True)])
+def test_a_column_is_kept_if_the_others_leave_more_than_rounding_of_it(left, is_kept):
+    axes, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(9, 4)))
+    design = axes.copy()
+    design[:, 3] = axes[:, 0] + left * axes[:, 3]
+    kept = independent_columns(design * [1e8, 1, 1e-8, 3], np.zeros(4, dtype=bool))
+    assert kept.tolist() == [True, True, True, is_kept]

@@ -18,6 +18,7 @@ from plvc.estimators.smooth import smoothness_selection as selection
 from plvc.estimators.smooth.averaging import (
     Diagonalised,
     ErrorModel,
+    average,
     confounder_directions,
     posterior,
 )
@@ -84,6 +85,18 @@ def test_the_average_equals_that_of_separate_ridge_fits():
     inverse, spread = posterior(Diagonalised.of(information, family), score, sizes, log_masses)
     close(inverse, np.average(inverses, axis=0, weights=weights), 1e-5)
     close(spread, np.cov(np.transpose(inverses @ score), aweights=weights, ddof=0), 1e-5)
+
+
+@pytest.mark.parametrize("other_scale", [0.0, 1.0], ids=["alone", "beside another"])
+def test_two_sweeps_are_one_after_the_other(other_scale):
+    rng = np.random.default_rng(0)
+    r_factor = rng.normal(size=(30, 9)) * np.repeat([1.0, other_scale, 1.0], [4, 4, 1])
+    families = [PriorFamily(rng.normal(size=(3, 4, 4)), weights=np.ones(3))] * 2
+
+    def swept(start, sweeps):
+        return average(r_factor, 28, ErrorModel(), families, start, sweeps)[0].penalty
+
+    close(swept(np.eye(8), sweeps=2), swept(swept(np.eye(8), sweeps=1), sweeps=1))
 
 
 def test_a_confounder_is_the_average_of_its_own_ridge_fits():

@@ -42,7 +42,7 @@ def _towards_bound(family: Family, y: Floats) -> Floats:
 def _progress(family: Family, y: Floats, change: Floats) -> Floats:
     """Return each row's move towards its bound; any move counts against a row without one."""
     direction = _towards_bound(family, y)
-    return np.where(direction == 0, -np.abs(change), direction * change)
+    return np.asarray(direction * change - (direction == 0) * np.abs(change))
 
 
 def largest_moves(family: Family, y: Floats, change: Floats) -> Floats:

@@ -14,6 +14,7 @@ AUTOMATIC = "y ~ w + vc(x, by=z)"
 def as_if_large(monkeypatch):
     """Make it pay to sort a few rows by interval, and cut them into many pieces."""
     monkeypatch.setattr(blocks, "BLOCK_COST", -1e6)
+    monkeypatch.setattr(blocks, "REUSED_VALUES", 0)
     monkeypatch.setattr("plvc.design.levels.MAX_RUN_LEVELS", 8)
     monkeypatch.setattr("plvc.estimators.glm.likelihood.PIECE_ROWS", 200)
 

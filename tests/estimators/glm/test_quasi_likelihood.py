@@ -190,6 +190,20 @@ def test_criteria_use_the_deviance(criterion):
     close([row["deviance"], row[criterion]], [right.deviance, values[criterion]], 1e-6)
 
 
+@pytest.mark.parametrize("bars", ["", " | firm"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_candidate_has_the_deviance_of_its_own_fit(family, bars):
+    """Candidates start from the automatic fit, and stop once the deviance has settled."""
+    data = drawn(family)
+
+    def fitted(df, criterion=None):
+        formula = f"y ~ w + vc(0 + x, by=z, df={df}){bars}"
+        return fit(formula, data, family, criterion=criterion, bias_correction=False)
+
+    deviances = fitted("[1, 2, 3, 4, 7, 12]", "bic").selection.set_index("df")["deviance"]
+    close(deviances, [fitted(df).deviance for df in deviances.index], 1e-11)
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_automatic_fit_solves_its_penalised_equations(family):
     """Constants and lines are not penalised, so the residuals are orthogonal to them."""
