@@ -163,6 +163,20 @@ def small(rng):
     yield Job("df=10, logit", cpu(partial(panel.fit_plain, "logit")), logit, goal=1.3)
     yield panel.job("logit by BIC", partial(panel.fit, family="logit", criterion="bic"), goal=50)
 
+    ours, theirs = panel.fit_plain(), sm.OLS(y, design).fit(cov_type="HC0")
+    predictions = cpu(lambda: ours.get_prediction(panel.data).summary_frame())
+    peer = statsmodels(lambda: theirs.get_prediction(design).summary_frame())
+    yield Job("`get_prediction()`", predictions, peer)
+    # Results keep what their summary found, so this starts from the data.
+    peer = statsmodels(lambda: str(sm.OLS(y, design).fit(cov_type="HC0").summary()))
+    yield Job("df=10 and `summary()`", cpu(lambda: str(panel.fit_plain().summary())), peer)
+
+    for family in (None, "poisson"):
+        case = Case(3000, years=20, family=family)
+        data = case.data()
+        peer = Reference(PYFIXEST.name, partial(_peer_seconds, PYFIXEST, case, data))
+        yield Job(str(case), cpu(partial(case.answer, data)), peer)
+
 
 def automatic(rng):
     panel = Panel(rng, 4000)
@@ -178,6 +192,32 @@ def automatic(rng):
     yield Job("automatic, curves for 5 levels", ours, by_level, goal=1.3)
     surface = panel.bam(smooths=["te(z, v, k=8)", "te(z, v, by=x2, k=8)"])
     yield Job("automatic, surfaces", fit("y ~ w0 + vc(x2, by=[z, v])"), surface, goal=1.3)
+
+
+def real(_):
+    """Time the automatic fit on statsmodels' data. `bam` is told how many splines that needed."""
+    visits = sm.datasets.randhie.load_pandas().data
+    affairs = sm.datasets.fair.load_pandas().data.eval("affair = (affairs > 0) * 1")
+    sunspots = sm.datasets.sunspots.load_pandas().data
+    co2 = sm.datasets.co2.load_pandas().data.reset_index(drop=True).reset_index(names="week")
+    models = {
+        "doctor visits, Poisson": (visits, "poisson", "mdvis ~ idp + lpi", ["lncoins"], "disea"),
+        "affairs, logit": (affairs, "logit", "affair ~ educ", ["rate_marriage"], "yrs_married"),
+        "yearly sunspots": (sunspots, None, "SUNACTIVITY ~ 1", [], "YEAR"),
+        "weekly CO₂": (co2.dropna(), None, "co2 ~ 1", [], "week"),
+    }
+    for name, (data, family, constant, regressors, z) in models.items():
+        formula = f"{constant} + vc({' + '.join(['1', *regressors])}, by={z})"
+
+        def fit(formula=formula, data=data, family=family):
+            return PLVC.from_formula(formula, data, family=family).fit()
+
+        res = fit()
+        splines = (len(res.series_params) - len(res.params)) // len(res.curves)
+        options = f"k={min(splines, data[z].nunique())}, bs='cr'"
+        smooths = [f"s({z}, by={x}, {options})" for x in ["NA", *regressors]]
+        bam = mgcv("bam", " + ".join([constant, *smooths]), [data], family)
+        yield Job(f"{name}: {len(data):,} rows, {splines} splines", cpu(fit), bam)
 
 
 def wide(rng):
@@ -260,6 +300,7 @@ PARTS = {
     "monte_carlo": (monte_carlo, "100", 1),
     "small": (small, "3,000", 1),
     "automatic": (automatic, "4,000", 1),
+    "real": (real, "real", 1),
     "wide": (wide, "20,000, wide", 1),
     "large": (large, "300,000", 1),
     "million": (million, "1,000,000", 2),

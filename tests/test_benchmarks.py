@@ -12,12 +12,13 @@ import importlib, pathlib
 for path in sorted(pathlib.Path().glob("*.py")):
     importlib.import_module(path.stem)
 
-import breadth, clusters, crawl, hard, real_defaults, real_designs
+import breadth, clusters, crawl, features, hard, real_defaults, real_designs
 print(real_defaults.measures("df=6", real_designs.DESIGNS["wage1"], 0))
 print(clusters.measures("df=6", "unequal", 10, 0))
 print(crawl.run_jobs(crawl.case(0, 0)).findings)
 print(hard.measures("rates", 0))
 breadth.report(["small"])
+features.report(["small"], wanted=["from"])
 """
 
 

@@ -11,7 +11,7 @@ from plvc._typing import Floats
 from plvc.tuning import BAND_DRAWS
 
 _SEED = 2005  # fixed, so that the same call gives the same band
-NODES = 33  # in 1 / df, between which a quantile of t is interpolated to about ten digits
+NODES = 33  # in 1 / df, between which a quantile of t is interpolated to nine digits
 
 
 def pointwise_critical(alpha: float, df: Floats | float | None) -> Any:

@@ -20,7 +20,7 @@ from plvc.exceptions import warn
 from plvc.tuning import SUPPORTED
 
 NEGATIVE_ROUNDING = 1e-10  # a meat's negative eigenvalues within this share of the largest are zero
-NO_VARIANCE = 1e-13  # a meat's eigenvalue below this share of its largest entry
+NO_VARIANCE = 1e-13  # an eigenvalue of a meat may be zero if it is this small beside the meat
 ROUNDING = 1e-10  # residuals show at least this share of a variance that is all the prior's
 REPAIRED = (
     "The covariance that you named gave a negative variance. It was repaired by setting its "

@@ -251,16 +251,17 @@ def run(
         and "C(" not in expression.source
         and not any(map(_is_long, whole))
     )
+    one_way = _as_floats if floats_serve else None
+    if source == "C(_c0)":  # C() of a bare column computes nothing, and so cannot overflow
+        one_way = _in_64_bits
     # Truth values stay so though some are missing, unless the code cannot take pandas' NA.
     has_na = any(column.dtype.kind == "b" and column.hasnans for column in columns)
 
     for truths_as_floats in (False, True) if has_na else (False,):
         code = partial(compute, truths_as_floats=truths_as_floats)
         try:
-            if source == "C(_c0)":  # which computes nothing, and so cannot overflow
-                return finish(code(_in_64_bits))
             with np.errstate(all="ignore"):
-                return finish(code(_as_floats) if floats_serve else _run_on_integers(code, whole))
+                return finish(code(one_way) if one_way else _run_on_integers(code, whole))
         except PLVCError:
             raise
         except Exception as error:

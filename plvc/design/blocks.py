@@ -1,4 +1,4 @@
-"""The design as small dense blocks, so that the n x K matrix never exists.
+"""The design as small dense blocks, so that a large sample's n x K matrix never exists.
 
 Rows in the same knot interval touch the same few columns. They are grouped by
 interval and built a few thousand at a time, which keeps them in cache.
@@ -9,8 +9,6 @@ each of them. The choice of `split` changes the speed, and no result beyond roun
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import pairwise
@@ -22,13 +20,13 @@ from plvc.design.basis import (
     Bases,
     Basis,
     DesignLayout,
-    TermBlock,
     basis_entries,
     count_below,
     tensor,
 )
+from plvc.design.reuse import store_for
 from plvc.design.rows import Rows, even_slices, pick, run_starts
-from plvc.design.source import CHUNK, Source, only
+from plvc.design.source import CHUNK
 
 BLOCK_VALUES = 2**18  # two megabytes; smaller blocks leave threads queueing for the lock
 BLOCK_COST = 7e4  # the interpreter's time for one block, in nanoseconds
@@ -81,10 +79,13 @@ class Batch:
             return slice(self.which.start + run.start, self.which.start + run.stop)
         return self.which[run]
 
+    def columns_and_y(self, y_column: int) -> Ints:
+        """Return each block's columns of [design, y]: blocks x (c + 1)."""
+        return np.column_stack([self.columns, np.full(len(self.columns), y_column)])
+
     def add_cross_products(self, gram: Floats) -> None:
         """Add those of these rows to the (K + 1) x (K + 1) cross-products of [design, y]."""
-        with_y = np.column_stack([self.columns, np.full(len(self.columns), -1)])
-        for columns, run in zip(with_y, self.runs, strict=True):
+        for columns, run in zip(self.columns_and_y(len(gram) - 1), self.runs, strict=True):
             values = self.transposed[:, run]
             gram[columns[:, None], columns] += values @ values.T
 
@@ -161,7 +162,7 @@ def _cell_numbers(layout: DesignLayout, rows: Rows, split: frozenset[int]) -> In
 def cell_order(layout: DesignLayout, rows: Rows) -> Ints | None:
     """Return the order in which rows are built fastest. None if their order makes no difference."""
     split = _plan(layout, min(len(rows), chunk_size(layout)))
-    if not split or _can_reuse(layout, rows, split):
+    if not split or _can_keep(layout, rows, split):
         return None
     return np.argsort(_cell_numbers(layout, rows, split), kind="stable")
 
@@ -248,7 +249,7 @@ def _build(
     return Batch(which=which, edges=edges, columns=columns, transposed=transposed)
 
 
-def _built(layout: DesignLayout, rows: Rows, split: frozenset[int]) -> Iterator[Batch]:
+def _new_batches(layout: DesignLayout, rows: Rows, split: frozenset[int]) -> Iterator[Batch]:
     """Yield batches of the design as it is written, with no y, effects or weights."""
 
     def built(cells_of: Callable[[int], Iterator[Cells]], split: frozenset[int]) -> Iterator[Batch]:
@@ -269,57 +270,26 @@ def _built(layout: DesignLayout, rows: Rows, split: frozenset[int]) -> Iterator[
     yield from built(partial(_by_cell, np.zeros_like(key), np.flatnonzero(~stays)), frozenset())
 
 
-@dataclass
-class _Reused:
-    """A sample, and the `_built` batches that were last asked of it."""
-
-    rows: Rows
-    asked: tuple[tuple[TermBlock, ...], bool] | None = None  # the parts, and whether dense
-    batches: tuple[Batch, ...] = ()
+def _can_keep(layout: DesignLayout, rows: Rows, split: frozenset[int]) -> bool:
+    return store_for(rows) is not None and len(rows) * _width(layout, split) <= REUSED_VALUES
 
 
-_reused: ContextVar[_Reused | None] = ContextVar("reused", default=None)
-
-
-@contextmanager
-def reusing_batches(source: Source[Rows]) -> Iterator[None]:
-    """Build a small sample's design only once for all the passes that are made meanwhile."""
-    is_one_chunk = not source.lazy and len(only(source)) <= 2 * CHUNK
-    token = _reused.set(_Reused(only(source)) if is_one_chunk else None)
-    try:
-        yield
-    finally:
-        _reused.reset(token)
-
-
-def _reused_for(rows: Rows) -> _Reused | None:
-    """Return what is being reused, if these rows differ from its own only in y and weights."""
-    reused = _reused.get()
-    if reused is None or len(rows) != len(reused.rows):
-        return None
-    own = reused.rows
-    return reused if rows.x is own.x and rows.z is own.z and rows.before is own.before else None
-
-
-def _can_reuse(layout: DesignLayout, rows: Rows, split: frozenset[int]) -> bool:
-    return _reused_for(rows) is not None and len(rows) * _width(layout, split) <= REUSED_VALUES
-
-
-def _written(layout: DesignLayout, rows: Rows, is_dense: bool) -> Iterable[Batch]:
-    """Return the `_built` batches. A tuple of them will be read again, and must not be changed."""
+def _design_batches(layout: DesignLayout, rows: Rows, is_dense: bool) -> Iterable[Batch]:
+    """Return `_new_batches`, or the same ones as they were kept, which are read-only."""
     if not len(rows):
         return ()
-    reused = _reused_for(rows)
-    if reused and reused.asked == (layout.parts, is_dense):
-        return reused.batches
-    split = frozenset() if is_dense else _plan(layout, len(rows))
-    if not (reused and _can_reuse(layout, rows, split)):
-        return _built(layout, rows, split)
-    reused.batches = ()  # or the old ones would stand beside the new
-    reused.asked = None
-    reused.batches = tuple(_built(layout, rows, split))
-    reused.asked = (layout.parts, is_dense)
-    return reused.batches
+    store = store_for(rows)
+    key = (layout.parts, is_dense)
+    if not store or key not in store:
+        split = frozenset() if is_dense else _plan(layout, len(rows))
+        if store is None or not _can_keep(layout, rows, split):
+            return _new_batches(layout, rows, split)
+        store.clear()
+        store[key] = list(_new_batches(layout, rows, split))
+        for batch in store[key]:
+            batch.transposed.flags.writeable = False
+    kept: list[Batch] = store[key]
+    return kept
 
 
 def batches(layout: DesignLayout, rows: Rows, in_order: bool = False) -> Iterator[Batch]:
@@ -327,10 +297,9 @@ def batches(layout: DesignLayout, rows: Rows, in_order: bool = False) -> Iterato
 
     They are the caller's to overwrite.
     """
-    written = _written(layout, rows, is_dense=in_order or layout.absorbed is not None)
-    for batch in written:
+    for batch in _design_batches(layout, rows, is_dense=in_order or layout.absorbed is not None):
         which = batch.which
-        transposed = batch.transposed.copy() if isinstance(written, tuple) else batch.transposed
+        transposed = np.require(batch.transposed, requirements="W")  # a copy, if it is kept
         transposed[-1] = pick(rows.y, which)
         # Rows that carry no levels are left as they are.
         for table, codes in zip(layout.tables, rows.effects, strict=False):
@@ -362,7 +331,7 @@ def multiply(layout: DesignLayout, rows: Rows, coef: Floats) -> Floats:
     """Return design @ coef, times the roots of the weights."""
     product = np.empty((len(rows), *coef.shape[1:]))
     is_as_written = layout.absorbed is None and rows.weights is None
-    for batch in _written(layout, rows, False) if is_as_written else batches(layout, rows):
+    for batch in _design_batches(layout, rows, False) if is_as_written else batches(layout, rows):
         runs = zip(batch.runs, coef[batch.columns], strict=True)
         pieces = [batch.transposed[:-1, run].T @ of_block for run, of_block in runs]
         product[batch.which] = np.concatenate(pieces)

@@ -86,13 +86,12 @@ def _sums_of_chunk(
     gram = np.zeros((width, width))
     for batch in batches(layout, rows):
         values = batch.transposed
-        columns = np.pad(batch.columns, ((0, 0), (0, 1)), constant_values=layout.size)  # and y
         batch.add_cross_products(gram)
 
         if rows.weights is not None:
             # A block carries one root of the weights, and the dummies carry the other.
             values *= np.sqrt(pick(rows.weights, batch.which))
-        columns_by_row = batch.for_each_row(columns)
+        columns_by_row = batch.for_each_row(batch.columns_and_y(layout.size))
         for table, window in zip(tables, windows, strict=True):
             add_by_level(table, pick(window.places, batch.which), columns_by_row, values.T)
         del batch, values, columns_by_row  # or they would stand beside the next ones

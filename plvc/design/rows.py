@@ -62,7 +62,7 @@ class Rows:
         if not isinstance(which, slice):
             which = which.astype(np.intp, copy=False)  # once, and not for each column
         elif which == slice(0, len(self)):
-            return self
+            return self  # with the same columns, by which `reuse.py` knows a sample
         if isinstance(self.start, np.ndarray):
             start = self.start[which]
         else:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from plvc._typing import Floats, Ints
+from plvc._typing import Floats
 
 ZERO_EIGENVALUE = 1e-12  # as a share of the largest
 
@@ -38,31 +38,22 @@ def matrix_power(matrix: Floats, power: float) -> Floats:
     return np.asarray(vectors * values[is_positive] ** power @ vectors.T)
 
 
-def pivoted_cholesky(matrix: Floats, negligible: float | None = None) -> tuple[Floats, Ints]:
-    """Return R, rank x n, with R'R = matrix, and the columns in which R is a triangle.
+def square_root(matrix: Floats) -> Floats:
+    """Return a square R with R'R = matrix, which is not negative but for each entry's rounding.
 
-    The matrix is not negative but for rounding. A column adds nothing to the rank if the earlier
-    ones leave a `negligible` share of its squares: by default, rounding.
+    Cholesky's method with pivoting stops at the rank, so the matrix may be singular.
     """
     # With a unit diagonal, small entries keep their digits beside large ones.
-    lengths = np.sqrt(matrix.diagonal().clip(0))
+    lengths = np.sqrt(np.asarray_chkfinite(matrix).diagonal().clip(0))
     divisors = np.where(lengths > 0, lengths, 1.0)
-    if not lengths.any():
-        return matrix[:0], np.zeros(0, dtype=np.intp)
-    unit = matrix / np.outer(divisors, divisors)
-    upper, pivots, rank, _ = lapack.dpstrf(unit, tol=negligible or -1.0)
-    root = np.empty((rank, len(matrix)))
-    root[:, pivots - 1] = np.triu(upper[:rank])
-    return root * lengths, pivots[:rank] - 1
-
-
-def square_root(matrix: Floats) -> Floats:
-    """Return a square R with R'R = matrix, which is not negative but for rounding."""
-    root, _ = pivoted_cholesky(matrix)
-    return np.vstack([root, np.zeros((len(matrix) - len(root), len(matrix)))])
+    root = np.zeros_like(matrix)
+    if lengths.any():
+        upper, pivots, rank, _ = lapack.dpstrf(matrix / np.outer(divisors, divisors))
+        root[:rank, pivots - 1] = np.triu(upper[:rank])
+    return np.asarray(root * lengths)
 
 
 def is_positive_definite(matrix: Floats, least: float) -> bool:
     """Say whether all eigenvalues exceed `least`, in a tenth of the time of finding them."""
-    _, failed_at = lapack.dpotrf(matrix - least * np.eye(len(matrix)), clean=False)
-    return bool(failed_at == 0)
+    upper, failed_at = lapack.dpotrf(matrix - least * np.eye(len(matrix)), clean=False)
+    return bool(failed_at == 0 and np.isfinite(upper.diagonal()).all())

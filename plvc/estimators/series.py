@@ -91,7 +91,7 @@ class Series(Estimator):
             estimator = reference.estimator if reference else self
             assert isinstance(estimator, Series)
             search = select(
-                estimator.selection_criterion(problem, reference),
+                estimator.selection_criterion(problem),
                 _with_pilot_bases(problem, layout, automatic),
                 selected,
                 self.criterion or "cv",
@@ -114,10 +114,8 @@ class Series(Estimator):
             estimate = estimate.with_warnings(*_edge_warnings(problem, search))
         return _measured_against(estimate, reference) if reference else estimate
 
-    def selection_criterion(
-        self, problem: Problem, reference: Estimate | None
-    ) -> SelectionCriterion:
-        """Return what fits and scores the candidates for df. It may start from the `reference`."""
+    def selection_criterion(self, problem: Problem) -> SelectionCriterion:
+        """Return what fits the candidates for df, and computes their criteria."""
         return SelectionCriterion(problem)
 
     def solve(

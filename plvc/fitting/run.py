@@ -11,8 +11,8 @@ from plvc.covariance.sandwich import Covariance, complete_meat, sandwich
 from plvc.covariance.small_sample import is_large_sample
 from plvc.covariance.types import CovType
 from plvc.data.sample import Sample
-from plvc.design.blocks import reusing_batches
 from plvc.design.problem import Problem
+from plvc.design.reuse import reusing_blocks
 from plvc.design.source import Source, serial_blas
 from plvc.estimators.base import Estimate, Estimator, Influences, RowsSeparated, features_of
 from plvc.exceptions import PLVCError, counted
@@ -127,7 +127,7 @@ def fit_sample(
 ) -> Fit:
     """Estimate, then infer. The inverse of any `variance` replaces the sample's weights."""
     estimator.require(*features_of(sample.problem))
-    with serial_blas(), reusing_batches(sample.problem.source):
+    with serial_blas(), reusing_blocks(sample.problem.source):
         sample, problem, estimate = _estimate(sample, variance, estimator, cov_type)
         estimate = replace(
             estimate, description=estimate.estimator.describe(problem, estimate, cov_type)

@@ -12,4 +12,4 @@ from plvc.covariance.bands import pointwise_critical
 @pytest.mark.parametrize("least", [0.3, 1, 4, 2001])
 def test_many_degrees_of_freedom_give_the_quantile_of_t(alpha, least):
     df = np.geomspace(least, 1e6, 1000)
-    close(special.stdtr(df, -pointwise_critical(alpha, df)) * 2 / alpha, np.ones(1000), 1e-8)
+    close(pointwise_critical(alpha, df) / -special.stdtrit(df, alpha / 2), np.ones(1000), 1e-8)

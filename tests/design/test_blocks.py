@@ -49,8 +49,8 @@ def test_a_quasi_difference_takes_a_share_of_the_previous_row():
 @pytest.mark.parametrize("bars", ["", " | firm + year", " | diff(firm, time=year)"])
 def test_a_design_that_is_reused_gives_the_same_fit_from_fewer_builds(monkeypatch, bars):
     builds = []
-    build = building._built
-    monkeypatch.setattr(building, "_built", lambda *given: builds.append(1) or build(*given))
+    build = building._new_batches
+    monkeypatch.setattr(building, "_new_batches", lambda *given: builds.append(1) or build(*given))
     model = PLVC.from_formula(f"y ~ w + vc(x, by=z){bars}", panel(), weights="weight")
     res = model.fit("HC1")
     with_reuse = len(builds)

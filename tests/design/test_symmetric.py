@@ -19,7 +19,7 @@ def test_a_root_keeps_the_digits_of_columns_of_any_scale(rank):
     np.testing.assert_allclose(root.T @ root, columns.T @ columns, atol=1e-12)
 
 
-@pytest.mark.parametrize("smallest", [-1.0, 0.0, 0.9e-6, 1.1e-6, 0.5])
+@pytest.mark.parametrize("smallest", [np.nan, -1.0, 0.0, 0.9e-6, 1.1e-6, 0.5])
 def test_definiteness_is_that_of_the_smallest_eigenvalue(smallest):
     axes, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))
     matrix = axes * [smallest, 1, 2, 3, 4] @ axes.T

@@ -20,7 +20,7 @@ from plvc.design.basis import DesignLayout, TermBlock
 from plvc.design.lstsq import Solution
 from plvc.design.problem import Problem
 from plvc.design.rows import Rows
-from plvc.design.source import Source, add, by_row, scan
+from plvc.design.source import add, scan
 from plvc.estimators.base import Estimate, Feature, RowsSeparated
 from plvc.estimators.criteria import (
     CandidateFit,
@@ -32,8 +32,6 @@ from plvc.estimators.criteria import (
 from plvc.estimators.glm import incidental
 from plvc.estimators.glm.irls import (
     DEVIANCE_ROUNDING,
-    SETTLED_ETA,
-    SETTLED_FOR_DEVIANCE,
     IRLSResult,
     as_it_is,
     at_observed_information,
@@ -47,7 +45,6 @@ from plvc.estimators.glm.likelihood import (
     as_quasi_likelihood,
     in_pieces,
     known_dispersion,
-    linear_predictor,
     needs_observed_information,
     with_dispersion,
 )
@@ -109,14 +106,8 @@ class QuasiLikelihood(Series):
             raise RowsSeparated(rows, cause="effects")
         return super().fit(problem, cov_type)
 
-    def selection_criterion(
-        self, problem: Problem, reference: Estimate | None
-    ) -> SelectionCriterion:
-        eta = None
-        if reference:
-            layout, coef, effects = reference.layout, reference.coef, reference.panel.effects
-            eta = by_row(problem.source, partial(linear_predictor, layout, coef, effects))
-        return DevianceCriterion(problem=problem, family=self.family, first_eta=eta)
+    def selection_criterion(self, problem: Problem) -> SelectionCriterion:
+        return DevianceCriterion(problem=problem, family=self.family)
 
     def _maximise(self, problem: Problem, layout: DesignLayout) -> IRLSResult:
         """Fit without a penalty. If rows are separated, say whether the knots are to blame."""
@@ -204,7 +195,6 @@ class DevianceCriterion(SelectionCriterion):
     """Fits each candidate by quasi-likelihood. A score's `ssr` is then its deviance."""
 
     family: Family
-    first_eta: Source[Floats] | None = None  # the automatic fit's, which is near every candidate's
 
     loss = "deviance"
 
@@ -212,12 +202,10 @@ class DevianceCriterion(SelectionCriterion):
         return [self._score(layout, cv, ways) for layout in layouts]
 
     def _score(self, layout: DesignLayout, cv: bool, ways: int) -> CandidateFit:
-        likelihood = Likelihood(family=self.family, problem=self.problem, layout=layout)
-        start = likelihood.start(self.first_eta)
-        result = maximise(likelihood, start, tolerance=SETTLED_ETA if cv else SETTLED_FOR_DEVIANCE)
+        result = maximise(Likelihood(family=self.family, problem=self.problem, layout=layout))
         score = CandidateFit(
             solution=replace(result.solution, layout=layout, ssr=result.iterate.deviance),
-            pearson=_pearson_chi2(self.family, self.problem, result.iterate),
+            pearson=result.solution.ssr,
             separates=result.separated is not None,
         )
         if not cv:

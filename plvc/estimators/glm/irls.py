@@ -56,9 +56,6 @@ NEARLY_SETTLED = 0.25  # the deviance falls by a smaller share: misfit no longer
 MAX_STEPS = 100
 # The loop ends when a step moves no eta by more than this. The next would be far shorter still.
 SETTLED_ETA = 1e-7
-# A step of length d leaves an error of about d^2 in eta, and of d^4 in the deviance. So for the
-# deviance alone, this is as good as rounding.
-SETTLED_FOR_DEVIANCE = 1e-3
 # Rows of next to no weight are known to fewer digits. So it also ends when a step is this many
 # standard errors long, and moves no eta by as much as a separated row's steps do.
 SETTLED_ERRORS = 1e-7
@@ -140,9 +137,9 @@ def _measure_step(
     return float(largest.max()), float(squares.sum()), np.max(moves, axis=1)
 
 
-def _is_settled(largest: float, squares: float, dispersion: float, tolerance: float) -> bool:
+def _is_settled(largest: float, squares: float, dispersion: float) -> bool:
     """Say whether a step was too short to matter."""
-    if largest < tolerance:
+    if largest < SETTLED_ETA:
         return True
     return largest < UNSETTLED_ETA and squares < SETTLED_ERRORS**2 * dispersion
 
@@ -156,19 +153,18 @@ def _iterate(
     start: Iterate | None,
     solve: Callable[[WorkingProblem], Solution],
     penalty: Floats | None,
-    tolerance: float,
 ) -> IRLSResult:
     """Take steps from `start`, or from the usual one, on the rows as they are."""
     old = start or likelihood.start()
     newton = not likelihood.family.has_canonical_link
     for _ in range(MAX_STEPS):
         working = likelihood.working(old, newton)
-        likelihood = replace(likelihood, needs_qr=working.needs_qr)
+        likelihood = likelihood.after(working)
         solution = solve(working)
         new = _step(likelihood, old, solution, penalty)
         change = new.eta.map(np.subtract, old.eta)
         largest, squares, moves = _measure_step(likelihood, working, new.eta, change)
-        if _is_settled(largest, squares, solution.ssr / working.problem.nobs, tolerance):
+        if _is_settled(largest, squares, dispersion=solution.ssr / working.problem.nobs):
             if newton:  # penalties and most covariances rest on the expected information
                 del working, solution
                 working = likelihood.working(new)
@@ -211,21 +207,20 @@ def _iterate_in_best_order(
     start: Iterate | None,
     solve: Callable[[WorkingProblem], Solution],
     penalty: Floats | None,
-    tolerance: float,
 ) -> IRLSResult:
     """Iterate. Every step sorts the rows by cell, so those in memory are sorted once for all."""
     problem = likelihood.problem
     if problem.source.lazy or problem.effects:  # effects' tables leave no room for a sorted copy
-        return _iterate(likelihood, start, solve, penalty, tolerance)
+        return _iterate(likelihood, start, solve, penalty)
 
     rows = only(problem.source)
     order = cell_order(likelihood.layout, rows)
     if order is None:
-        return _iterate(likelihood, start, solve, penalty, tolerance)
+        return _iterate(likelihood, start, solve, penalty)
     in_cells = problem.with_source(InMemory(replace(rows, groups=()).take(order)))
     if start is not None:
         start = replace(start, eta=start.eta.map(lambda eta: eta[order]))
-    result = _iterate(replace(likelihood, problem=in_cells), start, solve, penalty, tolerance)
+    result = _iterate(replace(likelihood, problem=in_cells), start, solve, penalty)
     return _in_sample_order(result, problem, order)
 
 
@@ -244,14 +239,13 @@ def maximise(
     start: Iterate | None = None,
     solve: Callable[[WorkingProblem], Solution] = _unpenalised,
     penalty: Floats | None = None,
-    tolerance: float = SETTLED_ETA,
 ) -> IRLSResult:
     """Iterate until the fit settles, or is seen to run off to infinity.
 
     `solve` minimises the working sum of squares plus |penalty b|^2. It must not rely on the rows'
     order or clusters.
     """
-    result = _iterate_in_best_order(likelihood, start, solve, penalty, tolerance)
+    result = _iterate_in_best_order(likelihood, start, solve, penalty)
     could_run_off = penalty is None and result.separated is None
     if could_run_off and _may_hide_separation(likelihood.family, result.iterate.eta):
         # Which rows are separated does not depend on the link.
@@ -360,7 +354,7 @@ def fit_automatic(
         trusts_variance=dispersion is not None,
         rounds=ROUNDS,
         screens_always=dispersion is not None,
-        likelihood=replace(likelihood, needs_qr=working.needs_qr),
+        likelihood=likelihood.after(working),
         iterate=lines,
     )
     del working  # the model lets go of it in its first step

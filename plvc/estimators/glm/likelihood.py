@@ -58,7 +58,7 @@ class WorkingProblem:
     problem: Problem
     layout: DesignLayout  # with the absorbed effects under the working weights
     r_factor: Floats
-    needs_qr: bool = True  # whether cross-products were too inaccurate, or were not tried
+    is_from_gram: bool = False  # whether that R came from `factorise_by_gram`
 
 
 def in_pieces(
@@ -153,7 +153,11 @@ class Likelihood:
     family: Family
     problem: Problem
     layout: DesignLayout
-    needs_qr: bool = False  # as an earlier working problem did, so later ones need not find it out
+    tries_gram: bool = True  # whether to try `factorise_by_gram` before QR
+
+    def after(self, working: WorkingProblem) -> "Likelihood":
+        """Stop trying cross-products once they have failed, since each try costs a pass."""
+        return replace(self, tries_gram=working.is_from_gram)
 
     def at(self, coef: Floats, effects: tuple[Floats, ...]) -> Iterate:
         """Evaluate eta and the deviance."""
@@ -180,20 +184,17 @@ class Likelihood:
             mass=float(masses.sum()),
         )
 
-    def start(self, eta: Source[Floats] | None = None) -> Iterate:
-        """Return a first iterate at some eta, by default the family's own.
+    def start(self) -> Iterate:
+        """Return the family's first eta.
 
         No coefficients give that eta, so its deviance counts as infinite.
         """
         family = self.family
-        source = self.problem.source
-        if eta is None:
-            mean = scan(source, lambda rows: float(rows.y.sum())) / self.problem.nobs
-            eta = source.map(lambda rows: family.start(rows.y, mean))
+        mean = scan(self.problem.source, lambda rows: float(rows.y.sum())) / self.problem.nobs
         return Iterate(
             coef=np.zeros(self.layout.size),
             effects=tuple(np.zeros(levels) for levels in self.problem.effects),
-            eta=eta,
+            eta=self.problem.source.map(lambda rows: family.start(rows.y, mean)),
             deviance=np.inf,
         )
 
@@ -225,10 +226,10 @@ class Likelihood:
         problem = self.problem.with_source(
             source.map(joined, in_pieces(reweighted, source, iterate.eta))
         )
-        if not (self.needs_qr or problem.effects):
+        if self.tries_gram and not problem.effects:  # effects have their own try
             r_factor = factorise_by_gram(problem.source, self.layout)
             if r_factor is not None:
-                return WorkingProblem(problem, self.layout, r_factor, needs_qr=False)
+                return WorkingProblem(problem, self.layout, r_factor, is_from_gram=True)
         layout, r_factor = problem.factorise(self.layout)
         return WorkingProblem(problem=problem, layout=layout, r_factor=r_factor)
 

@@ -19,7 +19,7 @@ from scipy.linalg import lapack
 from scipy.optimize import minimize
 
 from plvc._typing import Floats
-from plvc.design.lstsq import triangle
+from plvc.design.lstsq import merge_into, triangle
 
 ZERO_SINGULAR_VALUE = 1e-10  # of L, whose rows have lengths of order one or more
 FIRST_RADIUS = 4.0  # of the trust region, in log weights
@@ -73,8 +73,7 @@ def reml_criterion(
     # 1. Append [W, 0] to R. The new diagonal has the roots of |X'X + S| and, last, of D.
     root_weights = penalty.root_weights(rho)
     appended = np.column_stack([root_weights * penalty.root, np.zeros(rows)])
-    panel = min(16, len(upper))  # columns that LAPACK works on at a time
-    r_factor = lapack.dtpqrt(0, panel, upper, appended)[0]
+    r_factor = merge_into(upper, appended)
     log_diagonal = np.log(np.abs(np.diag(r_factor)))
     value = df * log_diagonal[-1] + log_diagonal[:-1].sum()
 

@@ -116,7 +116,7 @@ def posterior(
     # (11) Arrays are members x sizes x q. Over its value at a size of zero, which is the same for
     # every member, a score's variance is 1 + size^2 lambda = size^2 / shrinkage.
     shrinkage = 1 / (sizes[:, None] ** -2 + members.eigenvalues[:, None])
-    log_widening = 2 * len(score) * np.log(sizes) - np.log(shrinkage) @ np.ones(len(score))
+    log_widening = 2 * len(score) * np.log(sizes) - np.einsum("msq->ms", np.log(shrinkage))
     log_evidence = ((shrinkage @ axis_scores**2)[..., 0] - log_widening) / 2
     weights = special.softmax(log_evidence + np.log(members.weights)[:, None] + log_mass)
 
@@ -202,7 +202,8 @@ def average(
 
     ridge = _ridge(r_factor, df, errors, gram, moment, start)
     score_spread = np.zeros_like(gram)
-    # A component's information changes only with the penalties of the others that have some.
+    # A component's information changes only with the penalties of the others. If all after the
+    # first have columns of zeros, as a lone curve's weak directions mostly do, no axes change.
     is_alone = not design[:, edges[1] : edges[-1]].any()
     unchanging: dict[int, Diagonalised] = {}
     for _ in range(sweeps):

@@ -25,7 +25,7 @@ from plvc.covariance.prewhitening import series_resid
 from plvc.covariance.scores import leave_out_factor, resid_and_leverage, scan_scores, whitened
 from plvc.covariance.types import INDEPENDENT, CovType
 from plvc.design.basis import DesignLayout
-from plvc.design.lstsq import Solution, bread_root
+from plvc.design.lstsq import Solution, bread_root, merge_into
 from plvc.design.problem import Problem
 from plvc.design.rows import Rows
 from plvc.design.symmetric import eigh, square_root
@@ -261,7 +261,7 @@ def _weights_design_effect(regression: PenalisedRegression, influence: Influence
 def _without_penalty(problem: Problem, influence: Influence) -> Influence:
     """Return an influence with the same residuals, and the leverages of an unpenalised fit."""
     gram = gram_of(problem.source, influence)
-    upper = np.linalg.cholesky(gram + RIDGE * np.eye(len(gram))).T
+    upper = merge_into(math.sqrt(RIDGE) * np.eye(len(gram)), square_root(gram))
     root = influence.hat.root @ bread_root(upper)
     return replace(influence, hat=HatMatrix(form="factored", root=root, trace=len(gram)))
 

@@ -1,6 +1,7 @@
 """At a fixed df, a fit with a family is statsmodels' GLM on the written-out design."""
 
 import pickle
+import warnings
 
 import dask.dataframe as dd
 import numpy as np
@@ -15,7 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from statsmodels.iolib.summary2 import summary_col
 
-from plvc import PLVC, PLVCError, families
+from plvc import PLVC, PLVCError, PLVCWarning, families
 from plvc.estimators.glm import irls
 
 PUBLIC = [
@@ -190,18 +191,20 @@ def test_criteria_use_the_deviance(criterion):
     close([row["deviance"], row[criterion]], [right.deviance, values[criterion]], 1e-6)
 
 
-@pytest.mark.parametrize("bars", ["", " | firm"])
-@pytest.mark.parametrize("family", FAMILIES)
-def test_a_candidate_has_the_deviance_of_its_own_fit(family, bars):
-    """Candidates start from the automatic fit, and stop once the deviance has settled."""
-    data = drawn(family)
+@pytest.mark.parametrize(("height", "sharpness"), [(5, 60), (14, 3)])
+def test_a_candidate_has_the_deviance_of_its_own_fit(height, sharpness):
+    """Coarse candidates are far from a sharp peak, and large counts leave few digits to spare."""
+    data = drawn("poisson")
+    z = data["z"].rank(pct=True)
+    data["y"] = np.random.default_rng(1).poisson(np.exp(height - sharpness * (z - 0.3) ** 2))
 
     def fitted(df, criterion=None):
-        formula = f"y ~ w + vc(0 + x, by=z, df={df}){bars}"
-        return fit(formula, data, family, criterion=criterion, bias_correction=False)
+        return fit(f"y ~ w + vc(x, by=z, df={df})", data, "poisson", criterion=criterion)
 
-    deviances = fitted("[1, 2, 3, 4, 7, 12]", "bic").selection.set_index("df")["deviance"]
-    close(deviances, [fitted(df).deviance for df in deviances.index], 1e-11)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PLVCWarning)  # of the edge of the candidates
+        deviances = fitted("[1, 2, 3, 5]", "bic").selection.set_index("df")["deviance"]
+    close(deviances, [fitted(df).deviance for df in deviances.index], 1e-10)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
