@@ -60,9 +60,8 @@ def write(folder, number):
 
 def answer(folder, model):
     start = time.perf_counter()
-    cov_type = "cluster" if model == "firms" else "HC0"  # the jackknife would shuffle the rows
-    res = PLVC.from_formula(data=dd.read_parquet(folder), **MODELS[model]).fit(cov_type)
-    numbers = np.array([res.params["w"], res.bse["w"], *res.curves["x1"]([0.5, 1.0, 1.5])])
+    res = PLVC.from_formula(data=dd.read_parquet(folder), **MODELS[model]).fit()
+    numbers = np.array([res.bse["w"], *res.conf_int().loc["w"], *res.curves["x1"]([0.5, 1.0, 1.5])])
     return Answer(seconds=time.perf_counter() - start, nobs=res.nobs, numbers=numbers)
 
 

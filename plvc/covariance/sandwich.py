@@ -91,7 +91,7 @@ def _exact_directions(
         directions = np.hstack([meat.exact for meat in meats if meat.exact is not None])
     else:
         # A penalised direction has a variance from the prior, which I - gram stands for.
-        scale = np.abs(meat.matrix).max()
+        scale = float(np.abs(meat.matrix).max())
         with_prior = meat.matrix + scale * (np.eye(size) - gram)
         if is_positive_definite(with_prior, least=NO_VARIANCE * scale):
             return None
@@ -108,7 +108,7 @@ def complete_meat(problem: Problem, influence: Influence, cov_type: CovType) -> 
 
 def _signed_root(meat: Floats, rounding: float) -> tuple[Floats, Floats]:
     """Return L and signs with meat = L diag(signs) L', less any eigenvalues that are `rounding`."""
-    if is_positive_definite(meat, least=max(rounding, NO_VARIANCE) * np.trace(meat)):
+    if is_positive_definite(meat, least=max(rounding, NO_VARIANCE) * float(np.trace(meat))):
         return np.asarray(np.linalg.cholesky(meat), dtype=float), np.ones(len(meat))
     values, vectors = eigh(meat)
     real = np.abs(values) > rounding * np.abs(values).max(initial=0.0)

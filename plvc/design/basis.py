@@ -592,9 +592,14 @@ def basis_matrix(
 ) -> sparse.csr_array:
     """Return `basis_entries` as a sparse matrix with a row for each z."""
     columns, values = basis_entries(bases, z, count, orders, linear, ends)
-    starts = np.arange(count + 1) * len(values)
-    shape = (count, math.prod(basis.size for basis in bases))
-    return sparse.csr_array((values.T.ravel(), columns.T.ravel(), starts), shape=shape)
+    return sparse_rows(columns, values, width=math.prod(basis.size for basis in bases))
+
+
+def sparse_rows(columns: Ints, values: Floats, width: int) -> sparse.csr_array:
+    """Return the n x `width` matrix whose rows have these entries, each given as entries x n."""
+    entries, count = values.shape
+    starts = np.arange(count + 1) * entries
+    return sparse.csr_array((values.T.ravel(), columns.T.ravel(), starts), shape=(count, width))
 
 
 def basis_values(basis: Basis, z: Floats) -> Floats:

@@ -234,8 +234,10 @@ def errors_of(
     of_reference = contrasts @ covariance.coef
     centre = estimates if fit.inference.centred_on_estimate else of_reference
 
-    cov_root = np.full((len(known), len(signs) + 1), np.nan)
-    cov_root[known] = np.column_stack([sampling_root, (centre - of_reference)[known]])
+    cov_root = np.empty((len(known), len(signs) + 1))
+    cov_root[known, :-1] = sampling_root
+    cov_root[:, -1] = centre - of_reference
+    cov_root[~known] = np.nan
     return ContrastErrors(centre=centre, cov_root=cov_root, signs=np.append(signs, 1.0))
 
 

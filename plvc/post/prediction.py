@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, sparse
+from scipy import linalg
 from statsmodels.regression.linear_model import PredictionResults
 
 from plvc._typing import Floats, Ints, Mask
@@ -18,7 +18,7 @@ from plvc.data.newdata import encode_new, partitioned_columns
 from plvc.data.outcomes import check_arguments, read_offset
 from plvc.data.sample import Sample
 from plvc.data.table import DataTable, as_frame
-from plvc.design.basis import DesignLayout, basis_matrix
+from plvc.design.basis import Bases, DesignLayout, basis_entries, sparse_rows
 from plvc.design.blocks import dense_step, evaluate
 from plvc.design.rows import Rows
 from plvc.design.source import Source, only
@@ -89,16 +89,19 @@ class Predictor:
 
     def design(self, layout: DesignLayout, rows: Rows, beyond: Extrapolation) -> Any:
         """Return the sparse design of some rows, without weights."""
-        blocks = []
-        for position, part in enumerate(layout.parts):
-            is_linear = position in beyond.linear
-            ends = ends_in_own_level(self.fit, part.bases, rows.z)
-            basis = basis_matrix(part.bases, rows.z, len(rows), None, is_linear, ends)
-            if part.column is not None:
-                entries_in_row = np.diff(basis.indptr)
-                basis.data = basis.data * np.repeat(rows.x[part.column], entries_in_row)
-            blocks.append(basis)
-        design = sparse.csr_array(sparse.hstack(blocks))
+
+        @cache  # parts share their bases
+        def entries(bases: Bases, is_linear: bool) -> tuple[Ints, Floats]:
+            ends = ends_in_own_level(self.fit, bases, rows.z)
+            return basis_entries(bases, rows.z, len(rows), None, is_linear, ends)
+
+        columns = []
+        values = []
+        for position, (part, place) in enumerate(zip(layout.parts, layout.slices, strict=True)):
+            functions, basis = entries(part.bases, position in beyond.linear)
+            columns.append(place.start + functions)
+            values.append(basis if part.column is None else basis * rows.x[part.column])
+        design = sparse_rows(np.vstack(columns), np.vstack(values), layout.size)
         if rows.before is None:
             return design
         return design - self.design(layout, rows.before, beyond)
