@@ -8,7 +8,6 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -20,9 +19,6 @@ from plvc import PLVC
 FILE_ROWS = 1_000_000
 FIRMS = 100_000  # each has rows in every file
 STOP_SHARE = 0.72  # of the second fit's tasks are done when a worker is stopped
-# By default Dask makes workers return freed memory at once, and they then spend most of their time
-# asking for it again. On Linux these let them keep 64 MB.
-ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**24}
 MODELS = {
     "automatic": {"formula": "y ~ w + vc(x1 + x2, by=z)"},
     "firms": {"formula": "y ~ w + vc(x1 + x2, by=z, df=10) | firm"},
@@ -75,7 +71,6 @@ def processor_seconds():
 
 
 def two_workers():
-    dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in ALLOCATOR.items()})
     return LocalCluster(
         n_workers=2,
         threads_per_worker=1,

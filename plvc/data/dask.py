@@ -10,7 +10,7 @@ worker holds no more partitions than it has threads, unless rows are exchanged.
 import copy
 import operator
 import pickle
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, fields, is_dataclass
 from functools import cached_property, partial, reduce
 from typing import Any, TypeVar
@@ -70,7 +70,6 @@ def _unwrapped(value: Any) -> Any:
     if not isinstance(value, _Sized):
         return value
     # `Rows` cache values in themselves, and Dask may be pickling them meanwhile: see `_Pickled`.
-    # Lists of rows, on their way through an exchange, are only joined.
     return copy.copy(value.value) if is_dataclass(value.value) else value.value
 
 
@@ -192,8 +191,14 @@ def _mapped(source: Any, frames: list[Any], built: dict[int, list[Any]]) -> list
 def _exchanged(join: Callable[[list[Any]], Any], split: list[Any]) -> list[Any]:
     """Make the k-th new partition by joining the k-th pieces of all the `split` ones."""
     pick = _task("pick", operator.getitem)
-    gather = _task("join", lambda *pieces: join(list(pieces)))
-    return [gather(*(pick(pieces, k) for pieces in split)) for k in range(len(split))]
+    picked = [[pick(pieces, k) for k in range(len(split))] for pieces in split]
+
+    # No join starts before all pieces are picked. Otherwise Dask leaves some partitions unpicked,
+    # and reads each of them back from disk for every join.
+    wait_for = _task("wait", lambda *_: None)
+    barrier = wait_for(*(wait_for(*pieces) for pieces in picked))
+    gather = _task("join", lambda _, *pieces: join(list(map(pickle.loads, pieces))))
+    return [gather(barrier, *pieces) for pieces in zip(*picked, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -263,10 +268,16 @@ class Partitioned(Source[T]):
             raise
 
     def exchange(
-        self, split: Callable[..., list[Any]], join: Callable[[list[Any]], Any]
+        self, split: Callable[..., Iterable[Any]], join: Callable[[list[Any]], Any]
     ) -> "Partitioned[Any]":
         count = len(self._read())
-        pieces = self.map(split, [count] * count)
+
+        # Thousands of small arrays would leave a worker's heap in fragments, which it cannot give
+        # back. Dask would then spill without end. So each piece travels as one block of bytes.
+        def split_into_bytes(partition: T) -> list[bytes]:
+            return [pickle.dumps(piece, protocol=5) for piece in split(partition, count)]
+
+        pieces = self.map(split_into_bytes)
         return Partitioned(
             frame=self.frame,
             mask=self.mask,

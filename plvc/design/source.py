@@ -8,7 +8,7 @@ import os
 import threading
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -49,7 +49,7 @@ class Source(ABC, Generic[T_co]):
 
     @abstractmethod
     def exchange(
-        self, split: Callable[..., list[Any]], join: Callable[[list[Any]], Any]
+        self, split: Callable[..., Iterable[Any]], join: Callable[[list[Any]], Any]
     ) -> "Source[Any]":
         """Split each partition into k pieces, and join the j-th pieces of all partitions."""
 
@@ -74,9 +74,9 @@ class InMemory(Source[T]):
         return total if finish is None else finish(total)
 
     def exchange(
-        self, split: Callable[..., list[Any]], join: Callable[[list[Any]], Any]
+        self, split: Callable[..., Iterable[Any]], join: Callable[[list[Any]], Any]
     ) -> "InMemory[Any]":
-        return InMemory(join(split(self.value, 1)))
+        return InMemory(join(list(split(self.value, 1))))
 
 
 def only(source: Source[T]) -> T:
@@ -195,7 +195,7 @@ def _shuffled(source: Source[Rows], ways: tuple[int, ...]) -> Source[Rows]:
     In the result, `groups` has a single code for each combination of those labels.
     """
 
-    def split(rows: Rows, count: int) -> list[Rows]:
+    def split(rows: Rows, count: int) -> Iterable[Rows]:
         codes = rows.groups[ways[0]]
         for way in ways[1:]:
             codes = mix(codes.copy()) + rows.groups[way]
@@ -204,7 +204,7 @@ def _shuffled(source: Source[Rows], ways: tuple[int, ...]) -> Source[Rows]:
         if count == 1:
             return [rows]
         destination = codes % np.uint64(count)
-        return [rows.take(np.flatnonzero(destination == k)) for k in range(count)]
+        return (rows.take(np.flatnonzero(destination == k)) for k in range(count))
 
     def join(pieces: list[Rows]) -> Rows:
         return pieces[0] if len(pieces) == 1 else concatenate(pieces)
