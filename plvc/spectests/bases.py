@@ -234,6 +234,7 @@ class FittedPair:
     layout: DesignLayout  # of X
     r_factor: Floats  # of [X, y], whose rows have the same cross-products as those of the data
     first_stage: Floats  # K x K: takes coefficients to those of their fit on any instruments
+    null_layout: DesignLayout
     alternative_layout: DesignLayout
     null: LeastSquaresFit
     alternative: LeastSquaresFit
@@ -304,6 +305,7 @@ def _fit_layouts(
         layout=joint,
         r_factor=r_factor,
         first_stage=first_stage,
+        null_layout=null,
         alternative_layout=alternative,
         null=null_fit,
         alternative=alternative_fit,

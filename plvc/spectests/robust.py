@@ -35,6 +35,7 @@ from plvc.covariance.small_sample import scale_df
 from plvc.covariance.units import UnitScores
 from plvc.covariance.wald import resolutions, shapes
 from plvc.design.estimability import NullSpace
+from plvc.design.lstsq import unexplained
 from plvc.design.symmetric import eigh
 from plvc.estimators.smooth.priors import block_diagonal
 from plvc.exceptions import PLVCError, counted
@@ -66,13 +67,16 @@ def _name(count: int | None) -> str:
 def _candidates(
     pair: FittedPair, sketches: Mapping[int, Floats]
 ) -> Iterator[tuple[int | None, Floats, Floats]]:
-    """Yield each resolution, the alternative's shapes at it as columns, and their rounding errors.
+    """Yield each resolution, what the null leaves of its shapes, and their rounding errors.
 
     The errors are judged before anything cancels, as a level does that the effects absorb.
     """
     design = pair.r_factor[:, :-1]
     parts = pair.alternative_layout.parts
     regressors = design @ pair.first_stage[:, pair.layout.columns_of(parts)]
+    # The tested root is orthogonal to the null too, but to fewer digits if columns are collinear.
+    of_null = design @ pair.first_stage[:, pair.layout.columns_of(pair.null_layout.parts)]
+    _, regressors = unexplained(of_null, regressors)
     lengths = np.linalg.norm(design[:, pair.layout.columns_of(parts)], axis=0)
     for count in (0, *resolutions(parts)):
         coef = block_diagonal([shapes(part, sketches, count) for part in parts])

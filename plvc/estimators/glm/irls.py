@@ -90,8 +90,22 @@ def _not_converged(cause: str) -> PLVCError:
     )
 
 
+def _rounding_of_eta(r_factor: Floats, coef: Floats) -> float:
+    """Return the most that the rounding of eta can add to the deviance, by Cauchy and Schwarz.
+
+    It counts where large terms cancel, as those of a cubic in the calendar year do.
+    """
+    design, response = r_factor[:, :-1], r_factor[:, -1]
+    terms = np.linalg.norm(design, axis=0) @ np.abs(coef)
+    return float(2 * np.finfo(float).eps * terms * np.linalg.norm(response - design @ coef))
+
+
 def _step(
-    likelihood: Likelihood, old: Iterate, solution: Solution, penalty: Floats | None
+    likelihood: Likelihood,
+    old: Iterate,
+    r_factor: Floats,
+    solution: Solution,
+    penalty: Floats | None,
 ) -> Iterate:
     """Go to a working problem's solution, or 1/2, 1/4, ... of the way if that is no better."""
 
@@ -103,6 +117,7 @@ def _step(
     coef = solution.coef
     effects = RegressionScores(layout=solution.layout, coef=coef).effects
     allowed = objective(old) + DEVIANCE_ROUNDING * (objective(old) + old.mass)
+    allowed += _rounding_of_eta(r_factor, old.coef)
     worst_allowed = np.inf
     if likelihood.family.is_binomial:
         worst_allowed = WORST_ROW_GROWTH * max(old.worst_row, 1.0)
@@ -161,7 +176,7 @@ def _iterate(
         working = likelihood.working(old, newton)
         likelihood = likelihood.after(working)
         solution = solve(working)
-        new = _step(likelihood, old, solution, penalty)
+        new = _step(likelihood, old, working.r_factor, solution, penalty)
         change = new.eta.map(np.subtract, old.eta)
         largest, squares, moves = _measure_step(likelihood, working, new.eta, change)
         if _is_settled(largest, squares, dispersion=solution.ssr / working.problem.nobs):
@@ -292,7 +307,8 @@ class _WorkingGLM(WorkingModel):
         for _ in range(MAX_STEPS):
             deviance = self.iterate.deviance
             solution = self.regression.solve(penalty.rows)
-            self.iterate = _step(self.likelihood, self.iterate, solution, penalty.rows)
+            r_factor = self.regression.r_factor
+            self.iterate = _step(self.likelihood, self.iterate, r_factor, solution, penalty.rows)
             del self.regression, solution  # or their rows and tables would stand beside the next
             is_near = deviance - self.iterate.deviance <= NEARLY_SETTLED * self.iterate.deviance
             self.likelihood, self.iterate = self.likelihood.with_fitted_family(self.iterate)

@@ -224,7 +224,8 @@ def average(
             least = 1 / (sizes[-1] ** 2 * family.widest)
             penalty[place, place] = _effective_penalty(precision, information, least)
         ridge = _ridge(r_factor, df, errors, gram, moment, penalty)
-    return ridge, ridge.inverse @ score_spread @ ridge.inverse
+    # Rounding leaves the inverse slightly asymmetric, which a root of the result would magnify.
+    return ridge, _symmetric(ridge.inverse @ score_spread @ ridge.inverse.T)
 
 
 def weak_directions(curves: Sequence[CurvePrior], design: Floats, nobs: int) -> Floats:
