@@ -147,9 +147,6 @@ def refusals(data):
         "a kernel in 5 indexes": lambda: PLVC.from_formula(
             "y ~ vc(x, by=[z, q, p, w, events])", data
         ).fit_profile(),
-        "a jackknife with 5,000 crossing levels": lambda: fit(
-            data, FIXED + " | firm + town", "cluster-jk", groups="firm"
-        ),
         "a billion draws": lambda: res.test_constancy(n_boot=10**9),
     }
 

@@ -18,9 +18,9 @@ from plvc._typing import Floats, Ints
 from plvc.covariance.cluster_blocks import adjusted_resid
 from plvc.covariance.influence import Influence
 from plvc.covariance.jackknife import hat_blocks, jackknife_step
-from plvc.covariance.meat import by_cluster
+from plvc.covariance.meat import cluster_sums
 from plvc.covariance.non_nested import ALL_NESTED, NonNestedEffects, non_nested_effects
-from plvc.covariance.scores import inflation, rows_in_a_chunk, score_blocks, whitened
+from plvc.covariance.scores import inflation, rows_in_a_chunk, score_blocks
 from plvc.design.problem import Problem
 from plvc.design.rows import Rows, mix, run_starts
 from plvc.design.source import group_by, scan, scan_clusters
@@ -98,8 +98,7 @@ def row_scores(problem: Problem, influence: Influence) -> UnitScores:
 def cr2_scores(influence: Influence, effects: NonNestedEffects, rows: Rows) -> Floats:
     """Return the a_g of some rows that are sorted by cluster."""
     errors = adjusted_resid(hat_blocks(influence, rows, effects), len(rows), CR2)
-    regressors, _ = whitened(influence, rows)
-    return by_cluster(regressors * (errors * effects.resid_factor)[:, None], rows)
+    return cluster_sums(influence, rows, errors * effects.resid_factor)
 
 
 def _of_clusters(influence: Influence, effects: NonNestedEffects, rows: Rows) -> UnitScores:
