@@ -288,10 +288,9 @@ class Logit(Family):
 
     def unit_deviances(self, y: Floats, eta: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            gains = _times_log_ratio(y, self.mean(eta)) + _times_log_ratio(
-                1 - y, self.complement(eta)
-            )
-            return np.asarray(2 * gains)
+            of_successes = _times_log_ratio(y, self.mean(eta))
+            of_failures = _times_log_ratio(1 - y, self.complement(eta))
+            return np.asarray(2 * (of_successes + of_failures))
 
     def saturated_llf(self, y: Floats) -> Floats:
         return _binomial_at_its_share(y, trials=1.0)

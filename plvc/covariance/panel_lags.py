@@ -28,6 +28,7 @@ from plvc.covariance.scores import (
 )
 from plvc.design.rows import Rows, run_starts
 from plvc.design.source import Source, scan_clusters
+from plvc.design.symmetric import eigh
 
 MOST_CORRELATION = 0.97  # Andrews and Monahan's bound, short of which (1) is finite
 MOST_ABSORBED = 2.0  # of h L; more arises where one period decides, whose neighbours lose nothing
@@ -43,10 +44,10 @@ def bartlett_lags(correlation: float, count: int, span: int, widest: float = mat
 
 def _relative_eigh(matrix: Floats, metric: Floats) -> tuple[Floats, Floats]:
     """Solve matrix @ v = value * metric @ v, where a singular `metric` is not zero."""
-    variances, axes = linalg.eigh(metric)
+    variances, axes = eigh(metric)
     kept = variances > 1e-10 * variances.max(initial=0.0)
     whitening = axes[:, kept] / np.sqrt(variances[kept])
-    values, vectors = np.linalg.eigh(whitening.T @ matrix @ whitening)
+    values, vectors = eigh(whitening.T @ matrix @ whitening)
     return values, whitening @ vectors
 
 

@@ -101,22 +101,6 @@ def regressors_times(
     return _stacked(_blocks_times(functions, rows, matrix), len(rows), width)
 
 
-def weighted_total(
-    functions: EstimatingFunctions, rows: Rows, multipliers: Floats, width: int
-) -> Floats:
-    """Return sum_i x_i m_i, of length L = `width`, without forming the x_i."""
-    total = np.zeros(width)
-    for_tables = multipliers.copy()  # the regressors carry a root of the weights; tables do not
-    for block in functions.written_blocks(rows):
-        total[block.columns] += pick(multipliers, block.which) @ block.regressors
-        if block.weights is not None:
-            for_tables[block.which] *= np.sqrt(block.weights)
-    for table, levels in zip(functions.effect_tables, rows.effects, strict=False):
-        window = window_on(levels, len(table))
-        total -= np.bincount(window.places, for_tables, window.count) @ table[window.levels]
-    return total
-
-
 def shortened_times(
     functions: EstimatingFunctions, rows: Rows, matrix: Floats
 ) -> tuple[Floats, Floats]:

@@ -53,7 +53,13 @@ def square_root(matrix: Floats) -> Floats:
     return np.asarray(root * lengths)
 
 
-def is_positive_definite(matrix: Floats, least: float) -> bool:
-    """Say whether all eigenvalues exceed `least`, in a tenth of the time of finding them."""
-    upper, failed_at = lapack.dpotrf(matrix - least * np.eye(len(matrix)), clean=False)
-    return bool(failed_at == 0 and np.isfinite(upper.diagonal()).all())
+def is_positive_definite(matrices: Floats, least: float) -> bool:
+    """Say whether all eigenvalues of a matrix, or of a stack of them, exceed `least`.
+
+    Cholesky's method shows that in a tenth of the time of finding them.
+    """
+    try:
+        lower = np.linalg.cholesky(matrices - least * np.eye(matrices.shape[-1]))
+    except np.linalg.LinAlgError:
+        return False
+    return bool(np.isfinite(lower).all())

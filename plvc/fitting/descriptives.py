@@ -43,14 +43,12 @@ def removed(what: str) -> UnavailableError:
 def _spread(problem: Problem) -> tuple[float, float]:
     """Return the weighted sum of squares of y about its mean, and the sum of log weights."""
 
-    def weights(rows: Rows) -> Floats:
-        return rows.weights_or_ones
+    def sums(rows: Rows) -> Floats:
+        weights = rows.weights_or_ones
+        return np.array([weights @ rows.y, weights.sum(), np.log(weights).sum()])
 
-    total, mass, logs = scan(
-        problem.source,
-        lambda rows: (weights(rows) @ rows.y, weights(rows).sum(), np.log(weights(rows)).sum()),
-    )
-    squares = scan(problem.source, lambda rows: weights(rows) @ (rows.y - total / mass) ** 2)
+    total, mass, logs = scan(problem.source, sums)
+    squares = scan(problem.source, lambda rows: rows.weights_or_ones @ (rows.y - total / mass) ** 2)
     return float(squares), float(logs)
 
 

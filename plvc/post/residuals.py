@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from plvc._typing import Floats
-from plvc.covariance.influence import Influence
 from plvc.covariance.scores import inflation, resid_and_leverage
 from plvc.design.rows import Rows
 from plvc.design.source import by_row, scan
@@ -33,15 +32,6 @@ def _computed(value: Any) -> Any:
     return value.compute() if hasattr(value, "compute") else value
 
 
-def _row_weights(influence: Influence, rows: Rows) -> Floats:
-    """Return the weights under which the effects were absorbed: with a family, the working ones."""
-    weights = np.ones(len(rows))
-    for block in influence.scores.written_blocks(rows):
-        if block.weights is not None:
-            weights[block.which] = block.weights
-    return weights
-
-
 def _leverage_with_effects(fit: Fit) -> Callable[[Rows, Floats], Floats]:
     """Return what adds the fixed effects' part to the leverages of some rows.
 
@@ -56,14 +46,17 @@ def _leverage_with_effects(fit: Fit) -> Callable[[Rows, Floats], Floats]:
     size = sizes[largest]
     share_of_others = (influence.hat.absorbed_share * fit.nobs - size) / (fit.nobs - size)
 
+    def weights(rows: Rows) -> Floats:
+        """Return those under which the effects were absorbed: with a family, the working ones."""
+        return influence.scores.regression_rows(rows).weights_or_ones
+
     def weight_by_level(rows: Rows) -> Floats:
-        weights = _row_weights(influence, rows)
-        return np.asarray(np.bincount(rows.effects[largest], weights, minlength=size))
+        return np.asarray(np.bincount(rows.effects[largest], weights(rows), minlength=size))
 
     totals = scan(fit.problem.source, weight_by_level)
 
     def with_effects(rows: Rows, leverage: Floats) -> Floats:
-        leverage = leverage + _row_weights(influence, rows) / totals[rows.effects[largest]]
+        leverage = leverage + weights(rows) / totals[rows.effects[largest]]
         return np.asarray(leverage + share_of_others * (1 - leverage))
 
     return with_effects

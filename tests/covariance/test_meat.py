@@ -8,8 +8,8 @@ import pytest
 from plvc.covariance import cluster_blocks
 from plvc.covariance.influence import regression_influence
 from plvc.covariance.jackknife import jackknife_meat, left_out_resid
-from plvc.covariance.meat import cluster_meat, omega
-from plvc.covariance.scores import regressors_times, weighted_total, whitened
+from plvc.covariance.meat import cluster_meat, cluster_sums, omega
+from plvc.covariance.scores import regressors_times, whitened
 from plvc.covariance.types import Clustered
 from plvc.design.basis import DesignLayout, Spline, TermBlock
 from plvc.design.blocks import dense_design
@@ -83,8 +83,9 @@ def test_combinations_are_those_of_the_absorbed_design(literal, count):
 
 def test_a_weighted_total_is_that_of_the_absorbed_design(literal):
     multipliers = np.random.default_rng(1).normal(size=NOBS)
-    width = literal.design.shape[1]
-    total = weighted_total(literal.influence.scores, literal.rows, multipliers, width)
+    one_cluster = replace(literal.rows, groups=(np.zeros(NOBS, dtype=np.uint64),))
+    (in_scores,) = cluster_sums(literal.influence, one_cluster, multipliers)
+    total = np.linalg.solve(literal.influence.hat.root.T, in_scores)
     np.testing.assert_allclose(total, multipliers @ literal.design, atol=1e-9)
 
 

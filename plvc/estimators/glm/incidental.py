@@ -29,8 +29,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from plvc._typing import Floats
-from plvc.covariance.influence import RegressionScores
-from plvc.covariance.scores import weighted_total
+from plvc.covariance.influence import RegressionScores, regression_influence
+from plvc.covariance.meat import cluster_sums
 from plvc.design.basis import DesignLayout, TermBlock
 from plvc.design.blocks import chunk_size
 from plvc.design.fixed_effects import is_nested
@@ -111,10 +111,9 @@ class EffectNoise:
 
         def level_sums(rows: Rows, eta: Floats) -> tuple[Floats, ...]:
             information = working_rows(family, rows, eta).weights_or_ones
-            squares = information * (rows.weights_or_ones if dispersion is None else dispersion)
-            counts = (
-                1.0 if dispersion is None else np.maximum(rows.weights_or_ones / dispersion, 1.0)
-            )
+            weights = rows.weights_or_ones
+            squares = information * (weights if dispersion is None else dispersion)
+            counts = 1.0 if dispersion is None else np.maximum(weights / dispersion, 1.0)
             terms = (information, squares, information**2 / counts)
             return tuple(
                 np.array([np.bincount(levels, term, size) for term in terms], dtype=float)
@@ -208,7 +207,7 @@ def _bias(problem: Problem, iterate: Iterate, newton: Solution, dispersion: floa
     """Return (2), given the solution of a Newton step, whose root is that of (X'OX + S)^-1."""
     family = problem.family
     noise = EffectNoise.of(problem, iterate.eta, dispersion)
-    design = RegressionScores(layout=newton.layout, coef=newton.coef)
+    influence = regression_influence(newton, problem.nobs)
 
     def moments(rows: Rows) -> Floats:
         eta = rows.named["eta"]
@@ -216,11 +215,11 @@ def _bias(problem: Problem, iterate: Iterate, newton: Solution, dispersion: floa
         weights = working_rows(family, rows, eta).weights_or_ones
         # The regressors carry a root of their observed information.
         by_row = weights / np.sqrt(observed.weights_or_ones) * noise.shift(rows, eta)
-        return weighted_total(design, observed, by_row, width=newton.layout.size)
+        as_one_cluster = replace(observed, groups=(np.zeros(len(rows), dtype=np.uint64),))
+        return np.asarray(cluster_sums(influence, as_one_cluster, by_row).sum(axis=0))
 
     source = problem.source.map(lambda rows, eta: replace(rows, named={"eta": eta}), iterate.eta)
-    total = scan(source, moments, step=chunk_size(newton.layout))
-    return np.asarray(newton.root @ (total @ newton.root))
+    return np.asarray(newton.root @ scan(source, moments, step=chunk_size(newton.layout)))
 
 
 def _extrapolated(images: list[Floats], gaps: list[Floats]) -> Floats:

@@ -25,7 +25,7 @@ from plvc.covariance.influence import Influence, RegressionScores, regression_in
 from plvc.covariance.types import CovType
 from plvc.design.blocks import cell_order
 from plvc.design.estimability import NullSpace, absorbed_curves
-from plvc.design.lstsq import Solution, least_squares
+from plvc.design.lstsq import Solution, least_squares, residual_sum
 from plvc.design.problem import Problem
 from plvc.design.rows import Rows
 from plvc.design.source import InMemory, Source, only
@@ -95,9 +95,8 @@ def _rounding_of_eta(r_factor: Floats, coef: Floats) -> float:
 
     It counts where large terms cancel, as those of a cubic in the calendar year do.
     """
-    design, response = r_factor[:, :-1], r_factor[:, -1]
-    terms = np.linalg.norm(design, axis=0) @ np.abs(coef)
-    return float(2 * np.finfo(float).eps * terms * np.linalg.norm(response - design @ coef))
+    terms = np.linalg.norm(r_factor[:, :-1], axis=0) @ np.abs(coef)
+    return float(2 * np.finfo(float).eps * terms * np.sqrt(residual_sum(r_factor, coef)))
 
 
 def _step(

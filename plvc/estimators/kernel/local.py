@@ -28,6 +28,7 @@ from scipy import sparse
 from plvc._typing import Floats, Ints, Mask
 from plvc.design.lstsq import independent_columns, triangle
 from plvc.design.rows import run_starts
+from plvc.design.symmetric import is_positive_definite
 from plvc.exceptions import PLVCError
 from plvc.tuning import BINS, WIDENING
 
@@ -133,11 +134,9 @@ def _from_stand_ins(places: Floats) -> Floats:
 
 def is_regular(grams: Floats, least: float) -> Mask:
     """Mark the matrices whose eigenvalues all exceed `least`."""
-    try:  # mostly all do, which Cholesky's method shows in a tenth of the time
-        np.linalg.cholesky(grams - least * np.eye(grams.shape[1]))
-    except np.linalg.LinAlgError:
-        return np.asarray(np.linalg.eigvalsh(grams)[:, 0] > least)
-    return np.ones(len(grams), dtype=bool)
+    if is_positive_definite(grams, least):  # as they mostly are
+        return np.ones(len(grams), dtype=bool)
+    return np.asarray(np.linalg.eigvalsh(grams)[:, 0] > least)
 
 
 def root_diagonals(grams: Floats) -> Floats:

@@ -11,7 +11,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg import lapack
 
 from plvc._typing import Floats, Ints, Mask
 from plvc.covariance.influence import (
@@ -154,7 +153,7 @@ def loosened(root: Floats, directions: Floats) -> Floats:
     if not directions.size:
         return root
     upper = merge_into(np.eye(len(root)), (root @ directions).T)
-    return np.asarray(lapack.dtrtrs(upper, root, trans=1)[0])
+    return np.asarray(linalg.solve_triangular(upper, root, trans="T"))
 
 
 def _kish(problem: Problem) -> float:
